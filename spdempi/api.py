@@ -1,0 +1,38 @@
+"""Solve from Python."""
+
+import os
+import time
+from collections.abc import Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from spdempi.parallel.launch import world_of
+from spdempi.pipeline.execution import execute
+from spdempi.pipeline.planning import plan_for
+from spdempi.problem.files import read_file
+from spdempi.problem.problem import read_problem
+from spdempi.results.result import Result
+from spdempi.running.console import Console
+from spdempi.running.run import Reporter, Run
+
+
+def solve(config: str | os.PathLike[str] | Mapping[str, Any], *, comm: Any = None, progress: bool = False) -> Result:
+    """Solve the problem in a TOML file, or in a dict of the same shape.
+
+    In a dict, a parameter may also be a function of the coordinates and t, or an array on the grid.
+    With an mpi4py communicator `comm`, all of its ranks must make the same call, and each gets the result.
+    No file is written. Nothing is printed unless `progress` is true, so look at `Result.warnings`.
+
+    Raises `InputError` for bad input or a job that cannot fit, and `NumericalError` if the numerics fail.
+    """
+    started = time.monotonic()
+    with closing(world_of(comm)) as world, closing(Console() if progress else Reporter()) as reporter:
+        if isinstance(config, str | os.PathLike):
+            path = Path(config)
+            config = world.broadcast(world.on_root(lambda: read_file(path)))
+        planning = plan_for(world.together(read_problem, config), world)
+        result = world.broadcast(execute(planning, Run(world, reporter), started))
+        for warning in result.warnings if world.is_root else ():
+            reporter.warning(warning)
+        return result

@@ -1,0 +1,104 @@
+"""The arguments of each command. Nothing slow is imported here, so that signals are caught from the start."""
+
+import argparse
+import os
+import signal
+import sys
+import time
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import NoReturn
+
+from spdempi.errors import InputError, SpdempiError
+from spdempi.version import VERSION
+
+_OTHER_COMMANDS = """\
+other commands (each has --help):
+  spdempi converge CONFIG --steps 0.1 0.01   errors and orders for several steps
+  spdempi show RESULT.h5                     what was solved, how, and how accurately
+  spdempi plot RESULT.h5                     a figure
+
+exit codes: 0 done, 2 bad input, 3 the numerics failed, 75 stopped with a checkpoint, 1 anything else"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See: {self.prog} --help")
+
+    def add_configuration(self) -> None:
+        self.add_argument("config", type=Path, help="the TOML configuration")
+        self.add_argument(
+            "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key; may be repeated"
+        )
+        self.add_argument(
+            "--quiet", action="store_true", help="no progress, notices or summary; warnings and errors remain"
+        )
+
+
+def _parser(command: str) -> _Parser:
+    parser = _Parser(prog="spdempi" if command == "run" else f"spdempi {command}", allow_abbrev=False)
+    if command == "run":
+        parser.description = "Mean, variance and covariance of a linear stochastic PDE. Run it under mpiexec, or alone."
+        parser.formatter_class, parser.epilog = argparse.RawDescriptionHelpFormatter, _OTHER_COMMANDS
+        parser.add_configuration()
+        parser.add_argument(
+            "--output", "-o", metavar="FILE", help="the result file (default: output.file, or CONFIG's stem + .h5)"
+        )
+        parser.add_argument(
+            "--check", action="store_true", help="solve nothing; print the equation as understood, and the plan"
+        )
+        parser.add_argument("--fresh", action="store_true", help="set any checkpoint aside, and start again")
+        parser.add_argument("--version", action="version", version=f"spdempi {VERSION}")
+    elif command == "converge":
+        parser.description = "Errors of the second moment at the final time, and their orders, for several steps."
+        parser.add_configuration()
+        parser.add_argument(
+            "--steps", nargs="+", type=float, required=True, metavar="STEP", help="the stage lengths to compare"
+        )
+        parser.add_argument(
+            "--reference", default="moments", metavar="moments|STEP", help="what to compare with (default: moments)"
+        )
+        parser.add_argument("--csv", type=Path, metavar="FILE", help="also write the table as CSV")
+        parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw error against step: PNG, PDF or SVG")
+    else:
+        parser.add_argument("result", type=Path, help="the HDF5 file of a run")
+        if command == "show":
+            parser.add_argument("--config", action="store_true", help="print only the configuration, to run it again")
+        else:
+            parser.add_argument(
+                "--output", "-o", type=Path, metavar="FILE", help="PNG, PDF or SVG (default: RESULT's stem + .png)"
+            )
+    return parser
+
+
+def _catch_stop_signals() -> list[str]:
+    """A list to which the name of each signal that asks for a stop is added."""
+    received: list[str] = []
+    for each in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
+        signal.signal(each, lambda number, _frame: received.append(signal.Signals(number).name))
+    return received
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return the exit code."""
+    started, words = time.monotonic(), list(sys.argv[1:] if argv is None else argv)
+    command = words.pop(0) if words[:1] in (["converge"], ["show"], ["plot"]) else "run"
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # a log in the C locale must not turn "Itô" into a crash
+    try:
+        arguments = _parser(command).parse_args(words)
+        arguments.started = started
+        arguments.signals = _catch_stop_signals() if command == "run" and not arguments.check else []
+        code: int = import_module(f"spdempi.cli.{command}").main(arguments)
+        sys.stdout.flush()
+    except SpdempiError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return error.exit_code
+    except KeyboardInterrupt:
+        return 1
+    except BrokenPipeError:  # the reader, such as `head`, has what it wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    return code

@@ -1,0 +1,65 @@
+"""The cores and the memory that this process may really use."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+
+def own_cores() -> frozenset[int]:
+    """The cores to which this process is bound."""
+    if hasattr(os, "sched_getaffinity"):
+        return frozenset(os.sched_getaffinity(0))
+    return frozenset(range(os.cpu_count() or 1))
+
+
+def bind(cores: frozenset[int]) -> None:
+    """Bind every thread of this process to `cores`, where the system allows it."""
+    with suppress(OSError, AttributeError):
+        for thread in os.listdir("/proc/self/task"):
+            with suppress(OSError):
+                os.sched_setaffinity(int(thread), cores)
+
+
+def _words(path: str | Path) -> list[str]:
+    try:
+        with open(path) as file:
+            return file.read().split()
+    except OSError:
+        return []
+
+
+def _control_groups(controller: str) -> Iterator[str]:
+    """The folders of this process's control groups and their parents, in cgroup versions 1 and 2."""
+    for line in _words("/proc/self/cgroup"):
+        _, controllers, path = (*line.split(":", 2), "", "")[:3]
+        if not controllers or controller in controllers.split(","):
+            parts = [part for part in path.split("/") if part]
+            for depth in range(len(parts) + 1):
+                yield "/".join(["/sys/fs/cgroup", controllers, *parts[:depth]])
+
+
+def core_quota() -> float:
+    """How many cores' worth of time a container allows; infinite without a limit."""
+    quota = float("inf")
+    for group in _control_groups("cpu"):
+        words = _words(f"{group}/cpu.max") or _words(f"{group}/cpu.cfs_quota_us") + _words(f"{group}/cpu.cfs_period_us")
+        if len(words) == 2 and words[0].isdigit():
+            quota = min(quota, max(1, round(int(words[0]) / int(words[1]))))
+    return quota
+
+
+def free_memory() -> float:
+    """The bytes that the node, or this job's control group on it, has free."""
+    report = _words("/proc/meminfo")
+    if "MemAvailable:" in report:
+        free = 1024.0 * int(report[report.index("MemAvailable:") + 1])
+    else:
+        free = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for group in _control_groups("memory"):
+        limit = _words(f"{group}/memory.max") or _words(f"{group}/memory.limit_in_bytes")
+        if limit and limit[0].isdigit() and int(limit[0]) < 2**60:
+            usage = _words(f"{group}/memory.stat")  # its file cache gives way, and so does not count
+            held = next((int(usage[usage.index(name) + 1]) for name in ("anon", "total_rss") if name in usage), 0)
+            free = min(free, int(limit[0]) - held)
+    return free

@@ -1,0 +1,106 @@
+"""Choose among the solvers' plans by their estimated time, within the memory at hand."""
+
+from dataclasses import dataclass
+
+from spdempi.errors import InputError, suggestion
+from spdempi.parallel.world import World
+from spdempi.problem.problem import Problem
+from spdempi.results.summary import in_units
+from spdempi.running.job import Job, points_keys, prepare
+from spdempi.running.plan import Plan
+from spdempi.solvers import SOLVERS
+
+_ORDINARY_KEYS = {"name", "tolerance"}
+_LOWRANK_HANDICAP = 1.5  # its rank is a guess, so it must win clearly
+
+
+@dataclass(frozen=True)
+class Planning:
+    """The `offered` plans, fastest first, and of those the ones `usable` in this memory."""
+
+    job: Job
+    offered: list[Plan]
+    usable: list[Plan]
+
+    def notices(self, plan: Plan) -> list[str]:
+        """What the user should know about solving the job with this plan."""
+        job, name = self.job, plan.settings["method"]
+        problem, keys = job.problem, SOLVERS[name].keys
+        given = [f"method.{key}" for key in problem.configuration.get("method", {}) if key not in _ORDINARY_KEYS | keys]
+        given += [
+            f"output.{key}" for key in ("moments", "propagator") if getattr(problem.output, key) and key not in keys
+        ]
+        notices = [f'{key} is not used by the method "{name}".' for key in given]
+        if (
+            problem.sets("truncation")
+            and "truncation" in keys
+            and not (problem.method.step and "truncation" in plan.settings)
+        ):
+            notices.append("method.truncation is used only with low-rank storage and a method.step.")
+        if problem.method.step and "step" in keys and abs(job.schedule.longest_step / problem.method.step - 1) > 1e-9:
+            notices.append(f"method.step is shortened to {job.schedule.longest_step:.6g}, so that it divides time.end.")
+        notices += [
+            f"{key}: the field is expanded in {len(terms):,} terms." for key, terms in job.system.profiles.items()
+        ]
+        return [*notices, *plan.notices]
+
+
+def memory_needed(job: Job, plan: Plan) -> float:
+    """Bytes on the node of rank 0, with the result's covariance and modes."""
+    points, modes = job.system.grid.points, job.problem.output.modes
+    covariances = 0 if job.covariance_output == "none" else job.stored_covariances + 1
+    mode_count = 0 if modes == "all" else min(modes, points)
+    return plan.memory.on_first_node(job.resources) + 8.0 * points * (covariances * points + 4 * mode_count)
+
+
+def plan_for(problem: Problem, world: World) -> Planning:
+    """Discretize the problem and collect its plans. Everything that can be refused before solving is refused here."""
+    method = problem.method
+    if method.name != "auto" and method.name not in SOLVERS:
+        raise InputError(f"method.name: unknown method '{method.name}'. {suggestion(method.name, [*SOLVERS, 'auto'])}")
+    if method.step and method.tolerance and (method.name == "auto" or "step" in SOLVERS[method.name].keys):
+        raise InputError("method.step, method.tolerance: a tolerance chooses the step, so give only one of the two.")
+    job = prepare(problem, world)
+    solvers = [
+        solver
+        for name, solver in SOLVERS.items()
+        if method.name == name or (method.name == "auto" and solver.suits(job))
+    ]
+    offered, refusals = [], []
+    for solver in solvers:
+        try:
+            offered += solver.plans(job)
+        except InputError as refusal:
+            refusals.append(refusal)
+    if not offered:
+        raise refusals[0]
+    offered.sort(
+        key=lambda plan: plan.seconds * (_LOWRANK_HANDICAP if plan.settings.get("storage") == "lowrank" else 1)
+    )
+    usable = [plan for plan in offered if memory_needed(job, plan) <= job.resources.memory]
+    if not usable:
+        raise _too_large(job, min(offered, key=lambda plan: memory_needed(job, plan)))
+    # These evaluate the start, and the coefficients over time: a fault in them is found now.
+    _ = job.system.initial_mean, job.system.initial_factor, job.rates
+    return Planning(job, offered, usable)
+
+
+def _too_large(job: Job, plan: Plan) -> InputError:
+    problem = job.problem
+    remedies = [f"lower {points_keys(problem)}"]
+    remedies += [
+        f"lower method.{key}" for key in ("order", "level", "modes") if plan.settings.get(key, 1) > 1 + (key == "level")
+    ]
+    if plan.settings.get("storage") == "dense":
+        remedies.append('use method.name = "wce" with method.storage = "lowrank"')
+    if plan.settings.get("storage") == "lowrank":
+        remedies.append("raise method.truncation" if problem.method.step else "raise method.tolerance")
+    if job.covariance_output != "none":
+        remedies.append('set output.covariance = "none"')
+    if job.output_count > 11:
+        remedies.append("lower time.outputs")
+    needed, limit = in_units(memory_needed(job, plan)), in_units(job.resources.memory)
+    return InputError(
+        f"the job cannot fit in memory: it needs about {needed} on one node ({plan.label}), and the "
+        f"limit is {limit}. Either {', '.join(remedies)}, or raise run.memory on a larger node."
+    )

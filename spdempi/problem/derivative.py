@@ -1,0 +1,45 @@
+"""Symbolic derivatives of coefficients."""
+
+from spdempi.errors import InputError
+from spdempi.problem.functions import DERIVATIVES, OPERATIONS
+from spdempi.problem.parser import parse
+from spdempi.problem.tree import ONE, PI, ZERO, Node, add, call, multiply
+
+
+def differentiate(node: Node, axis: str) -> Node:
+    """The derivative of a coefficient along `axis`.
+
+    A Python function or an array cannot be looked into, so its "dx" node stays, for the grid to evaluate.
+    """
+    if axis not in node.free:
+        return ZERO
+    if node.op == "symbol":
+        return ONE
+    if node.op == "given" or node.op in DERIVATIVES:
+        return call(f"d{axis}", node)
+    varying = [position for position, arg in enumerate(node.args) if axis in arg.free]
+    return add(*(multiply(_partial(node, position), differentiate(node.args[position], axis)) for position in varying))
+
+
+def _partial(node: Node, position: int) -> Node:
+    """The derivative of the operation at `node` by its argument at `position`."""
+    if node.op == "+":
+        return ONE
+    if node.op == "*":
+        return multiply(*node.args[:position], *node.args[position + 1 :])
+    slopes = OPERATIONS[node.op].slopes
+    if not slopes:
+        raise InputError(
+            f"{node.op}(...) jumps, so its derivative is not a function. Smooth the jump with tanh, "
+            "or keep it together with u in divergence form, as in dx(a*u_x)."
+        )
+    names = {"a": node.args[0], "b": node.args[-1], "pi": PI}
+    return parse(slopes[position], names.__getitem__)
+
+
+def with_derivatives_taken(node: Node) -> Node:
+    """The coefficient with each dx(...), dy(...) and dz(...) worked out."""
+    args = tuple(with_derivatives_taken(arg) for arg in node.args)
+    if node.op in DERIVATIVES:
+        return differentiate(args[0], DERIVATIVES[node.op])
+    return node if all(new is old for new, old in zip(args, node.args, strict=True)) else call(node.op, *args)

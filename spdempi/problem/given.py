@@ -1,0 +1,78 @@
+"""Parameters given from Python, as functions of the coordinates or as arrays on the grid."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spdempi.arrays import Array
+from spdempi.errors import InputError
+from spdempi.problem.tree import Node
+
+
+@dataclass(frozen=True)
+class Given:
+    """The value of the configuration's `key`: an array, or a function of the coordinates named in `arguments`."""
+
+    key: str
+    content: Array | Callable[..., Any]
+    arguments: tuple[str, ...]
+
+    def call(self, coordinates: Mapping[str, Any]) -> Array:
+        """The function's values where the `coordinates` broadcast. A scalar time is passed as a float."""
+        function = self.content
+        assert callable(function)
+        points = [coordinates[name] for name in self.arguments]
+        shape = np.broadcast_shapes(*map(np.shape, points))
+        points = [np.broadcast_to(point, shape).copy() if np.ndim(point) else float(point) for point in points]
+        try:
+            try:
+                values = np.asarray(function(*points))
+            except (TypeError, ValueError):  # written for one point at a time
+                values = np.vectorize(function, otypes=[complex])(*points)
+            values = np.broadcast_to(values.astype(complex), shape)
+        except Exception as error:
+            raise InputError(
+                f"{self.key}: the function of ({', '.join(self.arguments)}) failed with {error!r}. "
+                "It must return one real number for each point."
+            ) from error
+        if values.imag.any():
+            raise InputError(f"{self.key}: the function returned complex numbers. Return real ones.")
+        return np.array(values.real)
+
+
+def given_node(key: str, value: Any, axes: tuple[str, ...]) -> Node:
+    """The leaf for a function or an array."""
+    if callable(value):
+        given = Given(key, value, _argument_names(key, value, axes))
+    else:
+        try:
+            array = np.asarray(value).astype(float, casting="same_kind")
+        except (TypeError, ValueError):
+            raise InputError(f"{key}: expected a number, an expression, or an array of real numbers.") from None
+        given = Given(key, array, axes)
+    return Node("given", value=given, free=frozenset(given.arguments))
+
+
+def _argument_names(key: str, function: Callable[..., Any], axes: tuple[str, ...]) -> tuple[str, ...]:
+    """The coordinates that `function` takes: by their names if it uses those, and else in the order x, y, z, t."""
+    coordinates = (*axes, "t")
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return axes
+    positional = [each for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
+    names = tuple(each.name for each in positional if each.default is each.empty or each.name in coordinates)
+    if not positional and parameters:
+        return axes
+    if set(names) <= set(coordinates):
+        return names
+    in_order = all(name == wanted or name not in "xyzt" for name, wanted in zip(names, coordinates, strict=False))
+    if in_order and len(names) in (len(axes), len(coordinates)):
+        return coordinates[: len(names)]
+    raise InputError(
+        f"{key}: cannot tell what the arguments ({', '.join(names)}) of the function are. "
+        f"Name them after the coordinates: {', '.join(coordinates)}."
+    )

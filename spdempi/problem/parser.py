@@ -1,0 +1,133 @@
+"""A recursive-descent parser for expressions. The text is never executed."""
+
+from collections.abc import Callable
+from functools import reduce
+
+from spdempi import limits
+from spdempi.errors import InputError, excerpt, suggestion
+from spdempi.problem.functions import DERIVATIVES, FUNCTIONS, SYNONYMS
+from spdempi.problem.tokens import Token, tokenize
+from spdempi.problem.tree import Node, add, call, multiply, negate, number
+
+
+def parse(text: str, lookup: Callable[[str], Node]) -> Node:
+    """The tree of `text`. `lookup` gives the node for a name, or raises `InputError`."""
+    return _Parser(text, lookup).whole()
+
+
+class _Parser:
+    def __init__(self, text: str, lookup: Callable[[str], Node]) -> None:
+        self.text, self.lookup = text, lookup
+        self.tokens = tokenize(text)
+        self.position = self.depth = 0
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.position]
+
+    def take(self, *marks: str) -> str:
+        """Consume and return the next token if it is one of `marks`; otherwise return ""."""
+        if self.next.text not in marks:
+            return ""
+        self.position += 1
+        return self.tokens[self.position - 1].text
+
+    def whole(self) -> Node:
+        if self.next.kind == "end":
+            raise InputError('the expression is empty. Write "0" for nothing.')
+        node = self.sum()
+        if self.next.kind != "end":
+            raise self.unexpected()
+        return node
+
+    def sum(self) -> Node:
+        terms = [self.product()]
+        while sign := self.take("+", "-"):
+            terms.append(self.product() if sign == "+" else negate(self.product()))
+        return add(*terms)
+
+    def product(self) -> Node:
+        factors = [self.signed()]
+        while mark := self.take("*", "/"):
+            if mark == "*":
+                factors.append(self.signed())
+            else:
+                factors = [call("/", multiply(*factors), self.signed())]
+        return multiply(*factors)
+
+    def signed(self) -> Node:
+        """A power with any signs in front; the power binds tighter, and associates to the right."""
+        self.depth += 1
+        if self.depth > limits.EXPRESSION_DEPTH:
+            raise InputError(
+                f"the expression is nested deeper than the limit of {limits.EXPRESSION_DEPTH} levels. Flatten it."
+            )
+        if sign := self.take("+", "-"):
+            node = self.signed() if sign == "+" else negate(self.signed())
+        else:
+            node = self.atom()
+            if self.take("^"):
+                node = call("^", node, self.signed())
+        self.depth -= 1
+        return node
+
+    def atom(self) -> Node:
+        token = self.next
+        if self.take("("):
+            node = self.sum()
+            self.close()
+            return node
+        if token.kind not in ("number", "name"):
+            raise self.unexpected()
+        self.position += 1
+        if token.kind == "number":
+            return number(float(token.text))
+        return self.function(token.text) if self.take("(") else self.lookup(token.text)
+
+    def function(self, written: str) -> Node:
+        name = SYNONYMS.get(written, written)
+        if name not in FUNCTIONS and name not in DERIVATIVES:
+            try:
+                self.lookup(name)
+            except InputError:
+                hint = suggestion(name, [*FUNCTIONS, *DERIVATIVES])
+            else:
+                hint = f"Write {name} without arguments, or {name}*(...) for a product."
+            raise InputError(f"unknown function '{name}' in {excerpt(self.text)}. {hint}")
+        args = [self.sum()]
+        while self.take(","):
+            args.append(self.sum())
+        self.close()
+        if name in ("min", "max") and len(args) > 2:
+            return reduce(lambda left, right: call(name, left, right), args)
+        wanted = FUNCTIONS[name].arguments if name in FUNCTIONS else 1
+        if len(args) != wanted:
+            hint = " For a decimal comma, write a point: 0.5." if len(args) > wanted else ""
+            raise InputError(
+                f"{written} takes {wanted} argument(s), and has {len(args)} in {excerpt(self.text)}.{hint}"
+            )
+        if name in DERIVATIVES:
+            self.lookup(DERIVATIVES[name])
+        return call(name, *args)
+
+    def close(self) -> None:
+        if self.take(")"):
+            return
+        if self.next.kind == "end":
+            raise InputError(f"a bracket is not closed in {excerpt(self.text)}. Add ')'.")
+        raise self.unexpected()
+
+    def unexpected(self) -> InputError:
+        token, where = self.next, excerpt(self.text)
+        before = self.tokens[self.position - 1]
+        if token.kind == "end":
+            return InputError(f"{where} ends after '{before.text}'. Complete the expression.")
+        after = self.tokens[self.position + 1]
+        if token.text == "," and before.kind == after.kind == "number":
+            return InputError(f"{where} has a decimal comma. Write {before.text}.{after.text} with a point.")
+        if token.kind != "mark" or token.text == "(":
+            return InputError(
+                f"an operator is missing between '{before.text}' and '{token.text}' in {where}. "
+                f"For a product, write {before.text}*{token.text}."
+            )
+        return InputError(f"unexpected '{token.text}' in {where}. Remove it, or complete the expression.")

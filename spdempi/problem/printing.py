@@ -1,0 +1,118 @@
+"""The equation as text, in either calculus, with parameters written out and like terms collected."""
+
+from spdempi.errors import InputError
+from spdempi.problem.derivative import differentiate
+from spdempi.problem.domain import AXES, Axis
+from spdempi.problem.equation import Equation, Noise
+from spdempi.problem.forms import Form, total
+from spdempi.problem.given import given_node
+from spdempi.problem.tree import ONE, ZERO, Node, add, call, multiply, number, symbol
+
+_SUM, _PRODUCT, _POWER, _ATOM = range(4)
+_EIGENFUNCTION = given_node("phi_k", [], AXES)
+
+
+def text(node: Node, context: int = _SUM) -> str:
+    """`node` as an expression, in brackets if it binds less tightly than its `context` needs."""
+    if node.op == "number":
+        written, binding = f"{node.value:.12g}", _ATOM if node.value >= 0 else _PRODUCT
+    elif node.op in ("symbol", "given"):
+        written, binding = node.value if node.op == "symbol" else node.value.key.rpartition(".")[2], _ATOM
+    elif node.op == "+":
+        written, binding = " + ".join(map(text, node.args)).replace("+ -", "- "), _SUM
+    elif node.op == "*":
+        written, binding = "*".join(text(arg, _PRODUCT) for arg in node.args), _PRODUCT
+        written = "-" + written[3:] if written.startswith("-1*") else written
+    elif node.op == "/":
+        written, binding = f"{text(node.args[0], _PRODUCT)}/{text(node.args[1], _POWER)}", _PRODUCT
+    elif node.op == "^":
+        written, binding = "^".join(text(arg, _ATOM) for arg in node.args), _POWER
+    else:
+        written, binding = f"{node.op}({', '.join(map(text, node.args))})", _ATOM
+    return written if binding >= context else f"({written})"
+
+
+def form_text(form: Form) -> str:
+    """The form as a sum of a*u_xx, b*u_x and so on, or in divergence form if a coefficient jumps."""
+    try:
+        parts = [multiply(factor, symbol(name)) for name, factor in _expanded(form).items() if not factor.equals(0)]
+    except InputError:
+        parts = []
+        for term in form.terms:
+            node = multiply(term.coefficients[-1], symbol("u"))
+            for factor, axis in zip(term.coefficients[-2::-1], term.axes[::-1], strict=True):
+                node = multiply(factor, call(f"d{axis}", node))
+            parts.append(node)
+    return text(add(*parts, form.source))
+
+
+def _expanded(form: Form) -> dict[str, Node]:
+    """The coefficient of each derivative of u, by the product rule; the highest derivative first."""
+    collected: dict[str, Node] = {}
+    for term in form.terms:
+        parts = [("", term.coefficients[-1])]
+        for factor, axis in zip(term.coefficients[-2::-1], term.axes[::-1], strict=True):
+            parts = [(axes + axis, c) for axes, c in parts] + [(axes, differentiate(c, axis)) for axes, c in parts]
+            parts = [(axes, multiply(factor, c)) for axes, c in parts if not c.equals(0)]
+        for axes, coefficient in parts:
+            name = f"u_{''.join(sorted(axes))}" if axes else "u"
+            collected[name] = add(collected.get(name, ZERO), coefficient)
+    return dict(sorted(collected.items(), key=lambda item: -len(item[0])))
+
+
+def _applied_twice(form: Form) -> Form:
+    """M(Mu + g), for the noise Mu + g."""
+    results = []
+    for term in form.terms:
+        result = form.scaled(term.coefficients[-1])
+        for axis in term.axes:
+            result = result.differentiated(axis).scaled(term.coefficients[0])
+        results.append(result)
+    return total(results)
+
+
+def _summation(noise: Noise) -> str:
+    ranges = (
+        f"{name} = {values[0]:g}..{values[-1]:g}" if isinstance(values, range) else f"{name} in {list(values)}"
+        for name, values in noise.indices.items()
+    )
+    return f"sum[{', '.join(ranges)}] " if noise.indices else ""
+
+
+def equation_text(equation: Equation, stratonovich: bool) -> str:
+    """The equation in the calculus asked for; the Itô drift is the Stratonovich drift plus ½ Σ M_k(M_k u)."""
+    half = 0.0 if stratonovich == equation.stratonovich else -0.5 if stratonovich else 0.5
+    plain, corrections, differentials = [equation.drift], "", ""
+    for position, noise in enumerate(equation.noises, start=1):
+        is_field = noise.white or noise.correlation is not None
+        driver = f"dW{position}" if is_field else f"dw{position}{list(noise.indices) or ''}".replace("'", "")
+        differentials += f" + {_summation(noise)}({form_text(noise.form)}) {'o ' * stratonovich}{driver}"
+        if not half or not noise.form.terms:
+            continue
+        if noise.white:
+            return "none: the correction for white noise is infinite"
+        try:
+            correction = _applied_twice(noise.form.scaled(_EIGENFUNCTION if is_field else ONE)).scaled(number(half))
+        except InputError:
+            corrections += f" {half:+g}*M{position}(M{position} u)"
+            continue
+        if is_field or noise.indices:
+            corrections += (
+                f" + {_summation(noise) or f'sum[eigenfunctions phi_k of W{position}] '}({form_text(correction)})"
+            )
+        else:
+            plain.append(correction)
+    return f"du = ({form_text(total(plain))}{corrections}) dt{differentials}"
+
+
+def domain_text(axes: tuple[Axis, ...]) -> str:
+    def described(axis: Axis) -> str:
+        walls = [f"{wall} {text(value)}" for wall, value in zip(axis.walls, axis.values, strict=True)]
+        ends = {
+            "periodic": "periodic",
+            "line": f"center {axis.center:g}, scale {axis.scale:g}",
+            "walls": " | ".join(walls),
+        }
+        return f"{axis.name} in [{axis.interval[0]:g}, {axis.interval[1]:g}], {ends[axis.kind]}, {axis.points} points"
+
+    return "; ".join(map(described, axes))

@@ -1,0 +1,86 @@
+"""The whole problem: a checked, immutable value with no numerics in it."""
+
+import datetime
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spdempi.errors import InputError
+from spdempi.problem.domain import Axis, axis_names, read_domain
+from spdempi.problem.equation import Equation, read_equation
+from spdempi.problem.scope import Scope
+from spdempi.problem.settings import Method, Output, Run, Time
+from spdempi.problem.tables import listed, seconds, settings, size_in_bytes, table, word
+from spdempi.problem.tree import Node
+
+_TABLES = ("domain", "parameters", "equation", "time", "method", "output", "run")
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What to solve and how. `configuration` is the input from which it was read."""
+
+    axes: tuple[Axis, ...]
+    equation: Equation
+    time: Time
+    method: Method
+    output: Output
+    run: Run
+    configuration: Mapping[str, Any]
+
+    def sets(self, key: str) -> bool:
+        """Whether the user gave `method.<key>`, instead of leaving it to its default."""
+        return key in self.configuration.get("method", {})
+
+    @property
+    def time_dependent_coefficients(self) -> list[tuple[Node, Mapping[str, Any]]]:
+        """The coefficients, sources and wall values that depend on t, each with its family's indices."""
+        fixed = [*self.equation.drift.coefficients, *(value for axis in self.axes for value in axis.values)]
+        found: list[tuple[Node, Mapping[str, Any]]] = [(node, {}) for node in fixed]
+        found += [(node, noise.indices) for noise in self.equation.noises for node in noise.form.coefficients]
+        return [(node, indices) for node, indices in found if "t" in node.free]
+
+
+def read_problem(source: Any) -> Problem:
+    """Check a configuration, given as nested tables, and build its problem."""
+    configuration = table("", _plain(source), _TABLES, required=("domain", "equation", "time"))
+    parameters = table("parameters", configuration.get("parameters", {}), known=None)
+    scope = Scope(axis_names(configuration["domain"]), parameters)
+    axes = read_domain(configuration["domain"], scope)
+    equation = read_equation(configuration["equation"], scope)
+    time = settings("time", configuration["time"], Time, scope)
+    if not 1e-100 < time.end < 1e100:
+        raise InputError(f"time.end: {time.end:g} is too near the ends of floating point. Change the unit of time.")
+    if isinstance(time.outputs, tuple) and not all(0 <= each <= time.end * (1 + 1e-12) for each in time.outputs):
+        raise InputError(f"time.outputs: every time must lie between 0 and time.end = {time.end:g}.")
+    method = settings("method", configuration.get("method", {}), Method, scope, name=_word_if_text)
+    output = settings(
+        "output", configuration.get("output", {}), Output, scope, moments=listed, propagator=_word_if_text
+    )
+    clock = {"checkpoint_every": seconds, "walltime": seconds, "memory": size_in_bytes}
+    run = settings("run", configuration.get("run", {}), Run, scope, **clock)
+    return Problem(axes, equation, time, method, output, run, configuration)
+
+
+def _word_if_text(value: Any) -> Any:
+    return word(value) if isinstance(value, str) else value
+
+
+def _plain(value: Any, key: str = "", depth: int = 0) -> Any:
+    """A copy of `value` in the types that TOML has. Functions stay, and so do arrays of coefficients."""
+    if depth > 8:
+        raise InputError(f"{key}: the tables and lists are nested too deeply. Remove the extra brackets.")
+    if isinstance(value, Mapping):
+        items = ((str(name), item) for name, item in value.items() if item is not None)
+        return {name: _plain(item, f"{key}.{name}".lstrip("."), depth + 1) for name, item in items}
+    if isinstance(value, np.ndarray | np.generic):
+        on_grid = value.ndim and key.startswith(("parameters.", "equation.initial"))
+        return value.copy() if on_grid else value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [_plain(item, key, depth + 1) for item in value]
+    if isinstance(value, datetime.time):  # how TOML reads 01:30:00 without quotes
+        return value.isoformat()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -1,0 +1,93 @@
+"""Expression trees, with constants folded as they are built."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spdempi import limits
+from spdempi.errors import InputError
+from spdempi.problem.functions import OPERATIONS
+
+
+@dataclass(slots=True, eq=False)
+class Node:
+    """One operation and its arguments. Nodes are shared, and never changed once built.
+
+    `op` is "number", "symbol" or "given" for a leaf, whose `value` is a float, a name or a `Given`.
+    Otherwise it is an operator, a function's name, or "dx", "dy", "dz".
+    `free` holds the names that the value depends on.
+    """
+
+    op: str
+    args: tuple["Node", ...] = ()
+    value: Any = None
+    free: frozenset[str] = frozenset()
+    size: int = 1
+    depth: int = 0
+
+    def equals(self, value: float) -> bool:
+        """Whether this is that plain number."""
+        return self.op == "number" and self.value == value
+
+
+def number(value: float) -> Node:
+    return Node("number", value=float(value))
+
+
+def symbol(name: str) -> Node:
+    return Node("symbol", value=name, free=frozenset([name]))
+
+
+ZERO, ONE, MINUS_ONE, PI = number(0), number(1), number(-1), number(np.pi)
+
+
+def call(op: str, *args: Node) -> Node:
+    """The node for `op(*args)`, or its value if the arguments are numbers."""
+    if op in OPERATIONS and all(arg.op == "number" for arg in args):
+        with np.errstate(all="ignore"):
+            return number(OPERATIONS[op].evaluate(*(arg.value for arg in args)))
+    if op in "/^" and args[1].equals(1):
+        return args[0]
+    size, depth = 1 + sum(arg.size for arg in args), 1 + max(arg.depth for arg in args)
+    if size > limits.EXPRESSION_OPERATIONS or depth > 2 * limits.EXPRESSION_DEPTH:
+        raise InputError(
+            f"with its parameters and derivatives written out, the expression passes the limit of "
+            f"{limits.EXPRESSION_OPERATIONS:,} operations or {2 * limits.EXPRESSION_DEPTH} levels. Simplify it."
+        )
+    return Node(op, args, None, frozenset().union(*(arg.free for arg in args)), size, depth)
+
+
+def _combined(op: str, neutral: float, nodes: tuple[Node, ...]) -> Node:
+    constant, rest = neutral, []
+    for node in nodes:
+        for part in node.args if node.op == op else (node,):
+            if part.op == "number":
+                constant = constant + part.value if op == "+" else constant * part.value
+            else:
+                rest.append(part)
+    if constant != neutral or not rest:
+        rest.insert(0, number(constant))
+    return rest[0] if len(rest) == 1 else call(op, *rest)
+
+
+def add(*terms: Node) -> Node:
+    return _combined("+", 0.0, terms)
+
+
+def multiply(*factors: Node) -> Node:
+    return _combined("*", 1.0, factors)
+
+
+def negate(node: Node) -> Node:
+    return multiply(MINUS_ONE, node)
+
+
+def evaluate(node: Node, resolve: Callable[[Node], Any]) -> Any:
+    """The value of `node`. `resolve` supplies the values of symbols, given parameters and derivatives."""
+    if node.op == "number":
+        return node.value
+    if node.op in OPERATIONS:
+        return OPERATIONS[node.op].evaluate(*[evaluate(arg, resolve) for arg in node.args])
+    return resolve(node)

@@ -1,0 +1,119 @@
+"""The recursion on a factor Z of the covariance, C = ZᵀZ: the paper's remark on cutting M⁴ to M².
+
+A stage replaces each row z of Z by the rows √w_j A_j z, adds √w_j A_j m for j ≥ 1, and drops the directions of least
+variance. What is dropped is not forgotten: a few random samples of it, the *probes*, go through the later stages too,
+and their mean square estimates the variance that is missing.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from spdempi.arrays import Array, leading_count
+from spdempi.errors import NumericalError
+from spdempi.parallel.world import World
+from spdempi.recursion.slabs import Slabs
+
+PROBES = 6
+SPECIAL_ROWS = 1 + PROBES
+_BATCH_ENTRIES = 2**18
+_ROUND_ENTRIES = 2**22
+
+Propagate = Callable[[Array], Array]
+"""From (batch, size) rows to their terms A_j z, shape (terms, batch, size)."""
+
+
+class Limits(NamedTuple):
+    """`loss` is the share of the variance that one stage may drop. `rows` is how many rows fit in memory."""
+
+    loss: float
+    rows: float
+
+
+def rows_per_group(rank: int, terms: int) -> int:
+    """How many rows of Z are propagated between truncations. It does not depend on the number of ranks."""
+    groups = -(-rank * terms // max(3 * rank, 400))
+    return max(1, -(-rank // max(groups, 1)))
+
+
+class LowRankRecursion:
+    """Advances a slab whose rows are the mean, the probes and then Z. All ranks call `pause` between batches."""
+
+    def __init__(self, world: World, size: int, weights: Array, limits: Limits, pause: Callable[[], None]) -> None:
+        self.world, self.limits, self.pause = world, limits, pause
+        self.slabs = Slabs(world, size)
+        self.roots = np.sqrt(weights)
+
+    def start(self, mean: Array, factor: Array) -> Array:
+        return self.slabs.of(np.concatenate([mean[None], np.zeros((PROBES, len(mean))), factor]))
+
+    def stage(self, slab: Array, propagate: Propagate, seed: tuple[int, ...]) -> Array:
+        """The slab one stage later. Each stage needs its own `seed` for the probes."""
+        random = np.random.default_rng(seed)
+        terms, rank = len(self.roots), len(slab) - SPECIAL_ROWS
+        signs = random.choice([-1.0, 1.0], (PROBES, 1, terms))
+        group = rows_per_group(rank, terms)
+        firsts = range(SPECIAL_ROWS, max(len(slab), SPECIAL_ROWS + 1), group)
+        kept = np.empty((0, self.slabs.width))
+        for first in firsts:
+            rows = slab[0 if first == SPECIAL_ROWS else first : first + group]
+            self._require_room(len(slab) + 2 * len(kept) + len(rows) * terms + rank, rank)
+            stack = np.empty((len(kept) + len(rows) * terms, self.slabs.width))
+            stack[: len(kept)] = kept
+            pushed = stack[len(kept) :].reshape(len(rows), terms, self.slabs.width)
+            self._push(rows, propagate, pushed)
+            if first == SPECIAL_ROWS:
+                special = np.concatenate([pushed[0, :1], (signs @ pushed[1:SPECIAL_ROWS])[:, 0]])
+                pushed[PROBES, 1:] = pushed[0, 1:]  # the mean's noise terms join the factor
+                stack = stack[PROBES * terms + 1 :]
+            kept = self._truncate(stack, self.limits.loss / len(firsts), random)
+            special[1:] += kept[:PROBES]
+            kept = kept[PROBES:]
+        return np.concatenate([special, kept])
+
+    def _push(self, rows: Array, propagate: Propagate, pushed: Array) -> None:
+        """Fill `pushed`, (rows, terms, width), with √w_j A_j z for each row z of a slab."""
+        entries = len(self.roots) * self.slabs.size
+        batch = max(1, _BATCH_ENTRIES // entries)
+        per_round = self.world.size * max(1, _ROUND_ENTRIES // entries)
+
+        def solved(share: Array) -> Array:
+            results = np.empty((len(share), len(self.roots), self.slabs.size))
+            for first in range(0, len(share), batch):
+                terms = propagate(share[first : first + batch]).swapaxes(0, 1)
+                np.multiply(terms, self.roots[:, None], out=results[first : first + batch])
+            return results
+
+        for first in range(0, len(rows), per_round):
+            share = self.slabs.to_shares(rows[first : first + per_round])
+            self.slabs.from_shares(self.world.together(solved, share), pushed[first : first + per_round])
+            self.pause()
+
+    def _truncate(self, stack: Array, loss: float, random: np.random.Generator) -> Array:
+        """Probes of what is dropped from the rows of `stack`, followed by the rows that are kept."""
+        gram = stack @ stack.T
+        self.world.add_up(gram)
+        if not np.isfinite(gram).all():
+            raise NumericalError(
+                "the covariance is not finite. Lower method.step, or shorten time.end if it really grows so."
+            )
+        normals = random.standard_normal((PROBES, len(gram)))
+
+        def mixtures() -> Array:
+            variances, vectors = np.linalg.eigh(gram)
+            variances, vectors = variances[::-1], vectors.T[::-1]
+            count = leading_count(variances, loss * variances.sum())
+            count = min(count, int((variances > 4e-16 * variances[:1].sum()).sum()))
+            return np.concatenate([normals[:, count:] @ vectors[count:], vectors[:count]])
+
+        return np.asarray(self.world.broadcast(self.world.on_root(mixtures)) @ stack)
+
+    def _require_room(self, rows: int, rank: int) -> None:
+        if rows > self.limits.rows:
+            raise NumericalError(
+                f"the covariance's rank has grown to {rank:,}, and the next stage does not fit in memory. "
+                "Use more nodes, "
+                "raise run.memory, or lower the rank with a larger method.tolerance (or method.truncation, "
+                "with a step)."
+            )

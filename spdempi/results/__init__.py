@@ -1,0 +1,1 @@
+"""The result, its file, checkpoints and figures. Knows nothing of solving."""

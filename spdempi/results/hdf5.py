@@ -1,0 +1,63 @@
+"""The result file: HDF5 with dimension scales, which netCDF-4 readers open too."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from spdempi.arrays import Array
+from spdempi.errors import InputError
+from spdempi.results.layout import description, dimensions
+from spdempi.results.safe_files import replacing
+
+FORMAT_VERSION = 1
+
+
+def write(path: Path, datasets: Mapping[str, Array], attributes: Mapping[str, Any]) -> None:
+    # Through a Python file, a full disk is a clean OSError; HDF5's own driver crashes on it.
+    with replacing(path, backup=True) as raw, h5py.File(raw, "w", track_order=True) as file:
+        file.attrs.update({"format_version": FORMAT_VERSION, **attributes})
+        written = {}
+        for name, values in datasets.items():
+            group = name.rpartition("/")[0]
+            if group and group not in file:
+                file.create_group(group, track_order=True)
+            written[name] = file.create_dataset(name, data=values)
+            written[name].attrs["long_name"] = description(name)
+            if dimensions(name, datasets) == (name,):
+                written[name].make_scale(name)
+        for name, values in datasets.items():
+            for position, dimension in enumerate(dimensions(name, datasets)):
+                scale = dimension if dimension in datasets else f"{name.rpartition('/')[0]}/{dimension}"
+                if scale not in written:
+                    written[scale] = file.create_dataset(scale, data=np.arange(values.shape[position]))
+                    written[scale].make_scale(dimension)
+                if scale != name:
+                    written[name].dims[position].attach_scale(written[scale])
+
+
+def read(path: Path) -> tuple[dict[str, Array], dict[str, Any]]:
+    """The datasets and the attributes."""
+    try:
+        # Locks fail on some cluster file systems, and a result is never changed in place.
+        with path.open("rb") as raw, h5py.File(raw, "r") as file:
+            attributes = {
+                name: value.item() if isinstance(value, np.generic) else value for name, value in file.attrs.items()
+            }
+            version = attributes.pop("format_version", None)
+            if not isinstance(version, int) or "mean" not in file:
+                raise InputError(f"{path}: this HDF5 file is not a result of spdempi. Give the file that a run wrote.")
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{path}: the file has format version {version}, from a later spdempi. Upgrade to read it."
+                )
+            datasets = {name: item[()] for name, item in file.items() if isinstance(item, h5py.Dataset)}
+            for name, item in file.get("propagator", {}).items():
+                if not item.is_scale:
+                    datasets[f"propagator/{name}"] = item[()]
+    except (OSError, KeyError, RuntimeError) as error:
+        cause = getattr(error, "strerror", None) or "it is not HDF5, or is damaged"
+        raise InputError(f"{path}: cannot read the result ({cause}). Give the .h5 file that a run wrote.") from None
+    return datasets, attributes

@@ -1,0 +1,84 @@
+"""The result of a run."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from spdempi.arrays import Array
+from spdempi.results.extras import optional
+from spdempi.results.layout import description, dimensions
+from spdempi.results.summary import short_description
+
+
+class Result:
+    """The statistics of a solution, as NumPy arrays.
+
+    Each dataset of the result file is an attribute: `time`, `x`, `x_weights`, `mean`, `second_moment`, `variance`,
+    `energy`, `covariance`, `modes`, `mode_variance`, `moment_3` and so on. `propagator` is a dict of arrays.
+    `attrs` holds the file's attributes.
+    """
+
+    time: Array
+    mean: Array
+    second_moment: Array
+    variance: Array
+    energy: Array
+
+    def __init__(self, datasets: Mapping[str, Array], attrs: Mapping[str, Any]) -> None:
+        self._datasets = dict(datasets)
+        self.attrs = dict(attrs)
+
+    def __getattr__(self, name: str) -> Any:
+        datasets = self.__dict__.get("_datasets", {})
+        if name in datasets:
+            return datasets[name]
+        if group := {key.partition("/")[2]: values for key, values in datasets.items() if key.startswith(f"{name}/")}:
+            return group
+        raise AttributeError(
+            f"this result has no '{name}'; [output] says what is stored. It has: {', '.join(datasets)}"
+        )
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *{name.partition("/")[0] for name in self._datasets}]
+
+    def __repr__(self) -> str:
+        return short_description(self._datasets, self.attrs)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The reasons, if any, to distrust the numbers."""
+        return str(self.attrs.get("warnings", "")).splitlines()
+
+    @property
+    def error_estimate(self) -> float | None:
+        """The estimated relative error on the given grid; None for a run with a fixed step."""
+        return self.attrs.get("error_estimate")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the HDF5 file. An existing one is replaced only by a complete one, and is kept as FILE.bak."""
+        from spdempi.results.hdf5 import write
+
+        write(Path(path).resolve(), self._datasets, self.attrs)
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` with everything but the propagator."""
+        variables = {
+            name: (dimensions(name, self._datasets), values, {"long_name": description(name)})
+            for name, values in self._datasets.items()
+            if "/" not in name
+        }
+        return optional("xarray").Dataset(variables, attrs=self.attrs)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """A Matplotlib figure of the result: written to `path` (PNG, PDF or SVG), or else left open in pyplot."""
+        from spdempi.results.figures import result_figure
+
+        return result_figure(self._datasets, self.attrs, None if path is None else Path(path))
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """The result in an HDF5 file that spdempi wrote."""
+    from spdempi.results.hdf5 import read
+
+    return Result(*read(Path(path)))

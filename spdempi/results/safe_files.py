@@ -1,0 +1,100 @@
+"""Write files so that a kill, a full disk or a second job at any moment loses nothing."""
+
+import errno
+import fcntl
+import glob
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from spdempi.errors import InputError
+
+_UNFINISHED = ".unfinished"
+
+
+def beside(path: Path, suffix: str) -> Path:
+    return path.with_name(path.name + suffix)
+
+
+def _scratch_name(path: Path) -> Path:
+    return beside(path, f".{os.urandom(4).hex()}{_UNFINISHED}")
+
+
+@contextmanager
+def replacing(path: Path, backup: bool = False) -> Iterator[BinaryIO]:
+    """A new file that replaces `path` once it is whole and on disk. With `backup`, the old one becomes FILE.bak."""
+    scratch, old = _scratch_name(path), _scratch_name(path)
+    try:
+        with scratch.open("x+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if backup and path.exists():
+            try:
+                os.link(path, old)  # unlike a rename, this never leaves `path` missing
+            except OSError:
+                shutil.copy2(path, old)
+            old.replace(beside(path, ".bak"))
+        scratch.replace(path)
+        with suppress(OSError):
+            folder = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
+    finally:
+        scratch.unlink(missing_ok=True)
+        old.unlink(missing_ok=True)
+
+
+@contextmanager
+def claimed(path: Path) -> Iterator[None]:
+    """Check that a result can be written to `path`, and keep other jobs away from it meanwhile."""
+    lock = beside(path, ".lock")
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"output.file: {path} is not a regular file. Give the name of a file.")
+        with (probe := _scratch_name(beside(path, ".ckpt"))).open("xb", buffering=0) as file:
+            try:
+                file.write(bytes(4096))
+            finally:
+                probe.unlink(missing_ok=True)
+        descriptor, exclusive = _lock(lock, path)
+    except (OSError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(
+            f"output.file: cannot write {path.name} in the folder {path.parent} ({getattr(error, 'strerror', error)}). "
+            "Create the folder or make room in it, or choose another with --output."
+        ) from None
+    try:
+        for suffix in ("", ".ckpt") if exclusive else ():
+            for leftover in path.parent.glob(f"{glob.escape(path.name)}{suffix}.{'?' * 8}{_UNFINISHED}"):
+                leftover.unlink(missing_ok=True)
+        yield
+    finally:
+        with suppress(OSError):
+            lock.unlink()
+        os.close(descriptor)
+
+
+def _lock(lock: Path, path: Path) -> tuple[int, bool]:
+    """The open lock file, and whether this file system has locks. The system drops a lock when its holder dies."""
+    while True:
+        descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno not in (errno.EAGAIN, errno.EACCES):
+                return descriptor, False
+            os.close(descriptor)
+            raise InputError(
+                f"output.file: another job is writing {path}. Wait for it, or choose another --output."
+            ) from None
+        with suppress(FileNotFoundError):  # the last holder may have just removed it
+            if os.path.samestat(os.fstat(descriptor), lock.stat()):
+                return descriptor, True
+        os.close(descriptor)

@@ -1,0 +1,98 @@
+"""A result in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from spdempi.arrays import Array
+from spdempi.results.layout import AXES, dimensions
+
+_SETTINGS = ("order", "level", "modes", "substeps", "step", "stages", "samples", "seed", "tolerance", "covariance_rank")
+_TIMINGS = {
+    "setup": "set-up",
+    "step1": "Step 1",
+    "step3": "Step 3",
+    "lowrank": "Steps 1 and 3 on the factor",
+    "integration": "integration",
+    "paths": "paths",
+    "higher_moments": "higher moments",
+    "checkpoints": "checkpoints",
+    "statistics": "modes and checks",
+}
+
+
+def in_units(count: float) -> str:
+    """A number of bytes, for people."""
+    for unit in ("bytes", "kB", "MB", "GB", "TB", "PB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} EB"
+
+
+def table(rows: list[tuple[str, str]]) -> str:
+    """Labels and their texts, aligned."""
+    width = max(len(label) for label, _ in rows) + 2
+    return "\n".join(f"{label:<{width}}{text}" for label, text in rows)
+
+
+def settings_text(attrs: Mapping[str, Any]) -> str:
+    """The method and the settings chosen."""
+    shown = {
+        name: f"{attrs[name]:.6g}" if isinstance(attrs[name], float) else attrs[name]
+        for name in _SETTINGS
+        if name in attrs
+    }
+    parts = [attrs["method"], *(f"{name.replace('_', ' ')} {value}" for name, value in shown.items())]
+    parts += [f"{attrs[name]} {name}" for name in ("storage", "recursion", "integrator") if name in attrs]
+    return ", ".join(parts)
+
+
+def _accuracy(attrs: Mapping[str, Any]) -> str:
+    if "error_estimate" in attrs:
+        return f"relative error estimated at {attrs['error_estimate']:.1e}, on this grid"
+    if "sampling_error" in attrs:
+        return f"largest relative standard error {attrs['sampling_error']:.1e}; the step's error is not included"
+    return "error not estimated for a fixed step; use method.tolerance or `spdempi converge`"
+
+
+def _grid(datasets: Mapping[str, Array]) -> str:
+    return " x ".join(str(len(datasets[axis])) for axis in AXES if axis in datasets) + " points"
+
+
+def summary_rows(datasets: Mapping[str, Array], attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """The closing summary of a run."""
+    shares = [
+        f"{label} {attrs[f'seconds_{name}']:.2g} s" for name, label in _TIMINGS.items() if f"seconds_{name}" in attrs
+    ]
+    mean, variance = datasets["mean"][-1], datasets["variance"][-1]
+    final = f"energy {datasets['energy'][-1]:.10g}, mean from {mean.min():.6g} to {mean.max():.6g}"
+    return [
+        ("method", settings_text(attrs)),
+        (f"at t = {datasets['time'][-1]:g}", f"{final}, largest variance {variance.max():.6g}"),
+        ("accuracy", _accuracy(attrs)),
+        ("grid", f"{_grid(datasets)}; resolution {attrs['resolution']:.1e} (highest coefficients over the largest)"),
+        ("time", f"{attrs['seconds_total']:.3g} s on {attrs['ranks']} rank(s): {', '.join(shares)}"),
+    ]
+
+
+def long_description(datasets: Mapping[str, Array], attrs: Mapping[str, Any]) -> str:
+    """What was solved, how, how accurately, and where the time went."""
+    rows = [("equation", attrs["equation"]), ("domain", attrs["domain"]), *summary_rows(datasets, attrs)]
+    rows += [("warning", warning) for warning in attrs["warnings"].splitlines()]
+    return table([*rows, ("datasets", ", ".join(_data_names(datasets))), ("written by", f"spdempi {attrs['version']}")])
+
+
+def _data_names(datasets: Mapping[str, Array]) -> list[str]:
+    return [name for name in datasets if dimensions(name, datasets) != (name,) and not name.endswith("_weights")]
+
+
+def short_description(datasets: Mapping[str, Array], attrs: Mapping[str, Any]) -> str:
+    """The repr of a result."""
+    rows = [
+        (f"  {name}", f"({', '.join(dimensions(name, datasets))}) {datasets[name].shape}")
+        for name in _data_names(datasets)
+    ]
+    rows += [("  method", settings_text(attrs)), ("  accuracy", _accuracy(attrs))]
+    rows += [("  warning", warning) for warning in attrs["warnings"].splitlines()]
+    times = datasets["time"]
+    return f"<spdempi.Result: {_grid(datasets)}, {len(times)} times up to {times[-1]:g}>\n{table(rows)}"

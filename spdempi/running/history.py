@@ -1,0 +1,86 @@
+"""The statistics at the output times, as a solver records them on rank 0."""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from spdempi.arrays import Array, scrambled
+from spdempi.running.job import Job
+
+_UNEVEN = ("covariance", "factor", "factor_weights")  # too large to stack, or of changing shape
+
+
+@lru_cache(maxsize=1)
+def section_directions(size: int) -> Array:
+    """Two fixed states Ω. The *sections* C Ω show how smooth the covariance is without storing it."""
+    return scrambled(2, size)
+
+
+class History:
+    """Lists of arrays by name, with an entry for each output time so far.
+
+    "mean" and "variance" are fields, and "sections" two fields. The covariance of the states is kept only at the times
+    when it is needed: as "covariance", or as a "factor" Z with "factor_weights" w, for C = Zᵀ diag(w) Z.
+    """
+
+    def __init__(self) -> None:
+        self.entries: dict[str, list[Array]] = {}
+
+    def __len__(self) -> int:
+        return len(self.entries.get("mean", ()))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.entries
+
+    def __getitem__(self, name: str) -> Array:
+        """The entries of that name, with time as the first dimension."""
+        return np.array(self.entries[name])
+
+    def add(self, **arrays: Array) -> None:
+        for name, array in arrays.items():
+            self.entries.setdefault(name, []).append(array)
+
+    def wants_covariance(self, job: Job, times: Sequence[float]) -> bool:
+        """Whether the next output keeps its covariance."""
+        return job.covariance_output == "all" or len(self) == len(times) - 1
+
+    def add_dense(self, job: Job, times: Sequence[float], mean: Array, covariance: Array) -> None:
+        """Record the next of the `times` from the moments of the state."""
+        system = job.system
+        if self.wants_covariance(job, times):
+            self.add(covariance=covariance)
+        self.add(
+            mean=system.solution(mean, times[len(self)]),
+            variance=system.fields(covariance.diagonal(), power=2),
+            sections=system.fields(section_directions(system.size) @ covariance),
+        )
+
+    def saved(self, prefix: str) -> dict[str, Array]:
+        """The arrays for a checkpoint."""
+        arrays = {f"{prefix}.{name}.all": self[name] for name in self.entries if name not in _UNEVEN}
+        for name in _UNEVEN:
+            arrays |= {f"{prefix}.{name}.{number}": entry for number, entry in enumerate(self.entries.get(name, ()))}
+        return arrays
+
+    @classmethod
+    def restored(cls, state: Mapping[str, Array], prefix: str) -> "History":
+        history = cls()
+        for key, array in state.items():
+            if key.startswith(f"{prefix}."):
+                _, name, part = key.split(".")
+                history.entries.setdefault(name, []).extend(array if part == "all" else [array])
+        return history
+
+
+def combination(histories: Sequence[History], weights: Sequence[float], names: Sequence[str] | None = None) -> History:
+    """Σ weights[i] histories[i], of the entries called `names` or of all."""
+    total = History()
+    for name in histories[0].entries if names is None else names:
+        for entries in zip(*(history.entries[name] for history in histories), strict=True):
+            if name == "factor":
+                total.add(factor=np.concatenate(entries))
+                continue
+            scaled = (weight * entry for weight, entry in zip(weights, entries, strict=True))
+            total.add(**{name: np.concatenate(list(scaled)) if name == "factor_weights" else np.asarray(sum(scaled))})
+    return total

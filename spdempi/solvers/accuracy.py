@@ -1,0 +1,47 @@
+"""The measure of error to which `method.tolerance` refers."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from spdempi.arrays import Array
+from spdempi.running.history import History
+from spdempi.solvers.alarms import ROUND_OFF_VARIANCE
+
+_VANISHED = 1e-12  # of a field's largest value over time: an error below it may be round-off from then
+
+
+class Error(NamedTuple):
+    """The largest error of mean, second moment and variance, each relative to its largest value at the same time.
+
+    `lenient` forgives errors at the level of round-off in a field that has decayed, or passes through zero.
+    """
+
+    strict: float
+    lenient: float
+
+
+def _largest_by_time(fields: Array) -> Array:
+    return np.asarray(np.abs(fields).reshape(len(fields), -1).max(axis=1))
+
+
+def relative_error(history: History, tolerance: float, errors: Sequence[Array | float]) -> Error:
+    """The measure of the absolute `errors` of mean, second moment and variance, each (times, *grid.shape) or 0."""
+    mean, variance = history["mean"], history["variance"]
+    scales = [_largest_by_time(field) for field in (mean, mean**2 + variance, variance)]
+    floor = ROUND_OFF_VARIANCE * scales[1]
+    scales[2] = np.where(scales[2] > floor, scales[2], floor / tolerance)
+    strict = lenient = 0.0
+    for scale, error in zip(scales, errors, strict=True):
+        sizes = _largest_by_time(np.broadcast_to(error, mean.shape))
+        strict = max(strict, float((sizes / np.maximum(scale, 1e-300)).max()))
+        forgiving = np.maximum(scale, min(_VANISHED / tolerance, 1e-3) * scale.max())
+        lenient = max(lenient, float((sizes / np.maximum(forgiving, 1e-300)).max()))
+    return Error(strict, lenient)
+
+
+def differences(first: History, second: History) -> tuple[Array, Array, Array]:
+    """Those of mean, second moment and variance."""
+    means, variance = (first["mean"], second["mean"]), first["variance"] - second["variance"]
+    return means[0] - means[1], (means[0] - means[1]) * (means[0] + means[1]) + variance, variance

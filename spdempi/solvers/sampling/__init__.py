@@ -1,0 +1,1 @@
+"""Monte Carlo: batches of paths over the ranks, and their statistics."""

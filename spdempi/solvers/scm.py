@@ -1,0 +1,59 @@
+"""method.name = "scm": recursive multi-stage stochastic collocation."""
+
+from dataclasses import replace
+from functools import cache
+
+from spdempi.errors import InputError
+from spdempi.methods.collocation import Collocation
+from spdempi.running.job import Job
+from spdempi.running.plan import Outcome, Plan, Solver
+from spdempi.running.run import Run
+from spdempi.solvers import direct_grid
+from spdempi.solvers.staged import costs
+from spdempi.solvers.staged.plans import dense_passes, expected_passes, staged_plan
+from spdempi.solvers.staged.stepping import stepping_for
+
+
+def plans(job: Job) -> list[Plan]:
+    method = job.problem.method
+    if method.storage == "lowrank":
+        raise InputError(
+            'method.storage: "lowrank" keeps the covariance as Z Zᵀ, '
+            'which the signed weights of "scm" cannot preserve. '
+            'Use method.name = "wce", or dense storage.'
+        )
+    if method.level == 1 and job.system.noise_count:
+        raise InputError("method.level: level 1 has the single node 0, and so leaves the noise out. Use 2 or more.")
+    terms = 1 + direct_grid.counted_nodes(
+        method.level, job.system.noise_count * method.modes, "method.level, method.modes"
+    )
+
+    @cache
+    def build() -> Collocation:
+        return Collocation(job.system, method.level, method.modes)
+
+    stepping, count = stepping_for(job), expected_passes(job, order=1, chaos_order=1)
+    step1 = costs.collocation_seconds(job, terms, stepping)
+    passes = dense_passes(job, build, terms, step1, stepping, {"method": "scm", "level": method.level}, 1, count)
+    plan = staged_plan(job, passes, count)
+    if not job.problem.output.moments:
+        return [plan]
+    seconds, each_rank = direct_grid.cost(job, terms, step1)
+
+    def with_higher_moments(run: Run, fallback_seconds: float) -> Outcome:
+        grid = direct_grid.DirectGrid(run, job, build(), stepping)
+        with run.keeping("direct_grid", grid.state):
+            grid.integrate()
+            outcome = plan.execute(run, fallback_seconds)
+        run.alone(lambda: grid.report(outcome))
+        return outcome
+
+    memory = plan.memory._replace(each_rank=plan.memory.each_rank + each_rank)
+    return [replace(plan, execute=with_higher_moments, seconds=plan.seconds + seconds, memory=memory)]
+
+
+SOLVER = Solver(
+    frozenset({"step", "level", "modes", "substeps", "storage", "recursion", "propagator", "moments"}),
+    plans,
+    suits=lambda job: bool(job.problem.output.moments and job.problem.method.step and job.problem.sets("level")),
+)
