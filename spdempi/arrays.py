@@ -1,5 +1,6 @@
 """Array types, and the few array helpers that every layer uses."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ def times_matrix(rows: Array, matrix: Array) -> Array:
 
 def scrambled(*shape: int) -> Array:
     """A fixed array of unit variance with no pattern, for probing operators."""
-    counter = np.arange(1.0, np.prod(shape) + 1)
+    counter = np.arange(1.0, math.prod(shape) + 1)
     return ((np.sin(counter) * 43758.5453 % 1.0 - 0.5) * 12**0.5).reshape(shape)
 
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 
@@ -39,6 +40,7 @@ def _control_groups(controller: str) -> Iterator[str]:
                 yield "/".join(["/sys/fs/cgroup", controllers, *parts[:depth]])
 
 
+@cache
 def core_quota() -> float:
     """How many cores' worth of time a container allows; infinite without a limit."""
     quota = float("inf")

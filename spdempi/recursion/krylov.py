@@ -35,7 +35,7 @@ class Flow(Protocol):
 
 def expected_applications(stiffness: float) -> float:
     """About how often the map is applied, if its fastest mode decays by exp(-stiffness) over the whole span."""
-    return float(max(12 + 3.5 * stiffness**0.5, stiffness / 3.5))
+    return float(max(8 + 3 * stiffness**0.5, stiffness / 4))
 
 
 def by_krylov(

@@ -19,6 +19,7 @@ PROBES = 6
 SPECIAL_ROWS = 1 + PROBES
 _BATCH_ENTRIES = 2**18
 _ROUND_ENTRIES = 2**22
+_LONG_ROWS = 2048
 
 Propagate = Callable[[Array], Array]
 """From (batch, size) rows to their terms A_j z, shape (terms, batch, size)."""
@@ -44,6 +45,7 @@ class LowRankRecursion:
         self.world, self.limits, self.pause = world, limits, pause
         self.slabs = Slabs(world, size)
         self.roots = np.sqrt(weights)
+        self._buffer = np.empty((0, self.slabs.width))
 
     def start(self, mean: Array, factor: Array) -> Array:
         return self.slabs.of(np.concatenate([mean[None], np.zeros((PROBES, len(mean))), factor]))
@@ -52,14 +54,14 @@ class LowRankRecursion:
         """The slab one stage later. Each stage needs its own `seed` for the probes."""
         random = np.random.default_rng(seed)
         terms, rank = len(self.roots), len(slab) - SPECIAL_ROWS
-        signs = random.choice([-1.0, 1.0], (PROBES, 1, terms))
+        signs = 2.0 * (random.random((PROBES, 1, terms)) < 0.5) - 1
         group = rows_per_group(rank, terms)
         firsts = range(SPECIAL_ROWS, max(len(slab), SPECIAL_ROWS + 1), group)
-        kept = np.empty((0, self.slabs.width))
+        kept = slab[:0]
         for first in firsts:
             rows = slab[0 if first == SPECIAL_ROWS else first : first + group]
-            self._require_room(len(slab) + 2 * len(kept) + len(rows) * terms + rank, rank)
-            stack = np.empty((len(kept) + len(rows) * terms, self.slabs.width))
+            self._require_room(2 * len(slab) + 2 * len(kept) + len(rows) * terms, rank)
+            stack = self._workspace(len(kept) + len(rows) * terms)
             stack[: len(kept)] = kept
             pushed = stack[len(kept) :].reshape(len(rows), terms, self.slabs.width)
             self._push(rows, propagate, pushed)
@@ -67,33 +69,45 @@ class LowRankRecursion:
                 special = np.concatenate([pushed[0, :1], (signs @ pushed[1:SPECIAL_ROWS])[:, 0]])
                 pushed[PROBES, 1:] = pushed[0, 1:]  # the mean's noise terms join the factor
                 stack = stack[PROBES * terms + 1 :]
-            kept = self._truncate(stack, self.limits.loss / len(firsts), random)
-            special[1:] += kept[:PROBES]
-            kept = kept[PROBES:]
-        return np.concatenate([special, kept])
+            mixtures = self._truncation(stack, self.limits.loss / len(firsts), random)
+            following = np.empty((1 + len(mixtures), self.slabs.width))
+            np.matmul(mixtures, stack, out=following[1:])
+            following[0] = 0
+            following[:SPECIAL_ROWS] += special
+            special, kept = following[:SPECIAL_ROWS], following[SPECIAL_ROWS:]
+        return following
+
+    def _workspace(self, rows: int) -> Array:
+        """Room for that many rows of a slab. It is reused, since fresh memory costs as much as the arithmetic."""
+        if len(self._buffer) < rows:
+            self._buffer = np.empty((rows + rows // 8, self.slabs.width))
+        return self._buffer[:rows]
 
     def _push(self, rows: Array, propagate: Propagate, pushed: Array) -> None:
         """Fill `pushed`, (rows, terms, width), with √w_j A_j z for each row z of a slab."""
         entries = len(self.roots) * self.slabs.size
         batch = max(1, _BATCH_ENTRIES // entries)
-        per_round = self.world.size * max(1, _ROUND_ENTRIES // entries)
+        per_rank = max(1, _ROUND_ENTRIES // entries)
 
-        def solved(share: Array) -> Array:
-            results = np.empty((len(share), len(self.roots), self.slabs.size))
+        def solve(share: Array, results: Array) -> None:
             for first in range(0, len(share), batch):
                 terms = propagate(share[first : first + batch]).swapaxes(0, 1)
                 np.multiply(terms, self.roots[:, None], out=results[first : first + batch])
-            return results
 
-        for first in range(0, len(rows), per_round):
-            share = self.slabs.to_shares(rows[first : first + per_round])
-            self.slabs.from_shares(self.world.together(solved, share), pushed[first : first + per_round])
+        outbox = np.empty((min(per_rank, len(rows)) * (self.world.size > 1), len(self.roots), self.slabs.size))
+        for first in range(0, len(rows), per_rank * self.world.size):
+            these = slice(first, first + per_rank * self.world.size)
+            share = self.slabs.to_shares(rows[these])
+            if self.world.size == 1:
+                solve(share, pushed[these])
+            else:
+                self.world.together(solve, share, outbox[: len(share)])
+                self.slabs.from_shares(outbox[: len(share)], pushed[these])
             self.pause()
 
-    def _truncate(self, stack: Array, loss: float, random: np.random.Generator) -> Array:
-        """Probes of what is dropped from the rows of `stack`, followed by the rows that are kept."""
-        gram = stack @ stack.T
-        self.world.add_up(gram)
+    def _truncation(self, stack: Array, loss: float, random: np.random.Generator) -> Array:
+        """Mixtures of the rows of `stack`: first the probes of what is dropped, and then the rows that are kept."""
+        gram = self._gram(stack, loss)
         if not np.isfinite(gram).all():
             raise NumericalError(
                 "the covariance is not finite. Lower method.step, or shorten time.end if it really grows so."
@@ -107,7 +121,22 @@ class LowRankRecursion:
             count = min(count, int((variances > 4e-16 * variances[:1].sum()).sum()))
             return np.concatenate([normals[:, count:] @ vectors[count:], vectors[:count]])
 
-        return np.asarray(self.world.broadcast(self.world.on_root(mixtures)) @ stack)
+        return self.world.broadcast(self.world.on_root(mixtures))
+
+    def _gram(self, stack: Array, loss: float) -> Array:
+        """The rows' inner products, without the entries that together hold a thousandth of the allowed loss.
+
+        For a smooth solution in modes, those are most entries. They only help to choose the mixtures; none is dropped.
+        """
+        if self.slabs.size > _LONG_ROWS:
+            variances = np.einsum("rn,rn->n", stack, stack)
+            total = np.array([variances.sum()])
+            self.world.add_up(total)
+            needed = ~(variances < 1e-3 * loss * total / self.slabs.size)
+            stack = stack.compress(needed, axis=1) if needed.mean() < 0.5 else stack
+        gram = stack @ stack.T
+        self.world.add_up(gram)
+        return gram
 
     def _require_room(self, rows: int, rank: int) -> None:
         if rows > self.limits.rows:

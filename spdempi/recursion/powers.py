@@ -1,5 +1,6 @@
 """Many stages at once on a small grid, by squaring the stage map on symmetric matrices: log K products for K stages."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ def squarings_worthwhile(size: int, stages: float, longest_gap: float) -> int:
     """Square while the two products of a squaring cost less than the stages that it saves."""
     packed = size * (size + 1) // 2
     cost_in_stages = packed**3 / 1e10 / (8e-6 + packed**2 / 2e9)
-    return int(max(0, min(np.log2(stages / max(cost_in_stages, 1)), np.log2(longest_gap))))
+    return int(max(0, min(math.log2(stages / max(cost_in_stages, 1)), math.log2(longest_gap))))
 
 
 def _on_symmetric_matrices(terms: Array, weights: Array) -> Array:

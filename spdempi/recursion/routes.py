@@ -39,9 +39,9 @@ def route_seconds(size: int, terms: int, stages: float, marks: int, stiffness: f
             + (2 * terms * size**2 + 4 * squarings * packed**2) * packed * FLOP
             + jumps * (8 * CALL + packed**2 * TOUCH)
         )
-    if size <= LARGEST_FOR_KRYLOV and stages > 32:
-        one = 1.3 * stage_seconds(size, terms + 1) + 8 * CALL + 150 * size**2 * TOUCH
-        costs["krylov"] = 500 * CALL + expected_applications(stages * min(stiffness, 4.0)) * one + marks * 20 * CALL
+    if size <= LARGEST_FOR_KRYLOV and stages > 24:
+        one = stage_seconds(size, terms + 1) + 8 * CALL + 60 * size**2 * TOUCH
+        costs["krylov"] = 200 * CALL + expected_applications(stages * min(stiffness, 4.0)) * one + marks * 20 * CALL
     return costs
 
 

@@ -91,9 +91,9 @@ class _RadauPasses:
 
     def solve(self, level: int, _tightened: int) -> History:
         walk = _Pass(self.run, self.job, "radau")
-        stepper = radau.Radau(
-            self.job.system, float(np.clip(self.aim / 100 / 4**level / len(self.mesh) ** 0.5, 1e-14, 1e-7))
-        )
+        # The iteration's error must fall with the level too, or the comparison would not see it.
+        accuracy = min(self.aim / 100, 1e-7) / 20**level
+        stepper = radau.Radau(self.job.system, max(accuracy, 1e-14))
         with self.run.keeping("radau", walk.state):
             if level == 0:
                 for _, stop, _ in segments(walk.times, self.job.cuts):

@@ -7,7 +7,8 @@ from spdempi.solvers.sampling.control import ControlledSampling, sampling_error
 from spdempi.solvers.sampling.sampler import Sample, paths_per_batch, sample_paths
 from spdempi.solvers.sampling.tally import LARGEST_FOR_MODES, keeps_covariance
 from spdempi.solvers.staged.costs import history_bytes, inverting_seconds, sampling_seconds
-from spdempi.space.dynamics import DenseDynamics, MatrixFreeDynamics
+from spdempi.space.dynamics import DenseDynamics
+from spdempi.space.matrix_free import MatrixFreeDynamics
 from spdempi.speeds import FLOP, TOUCH, TRANSFORM
 
 _EXPECTED_REFINEMENT = 8

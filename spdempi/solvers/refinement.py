@@ -101,12 +101,12 @@ class _Refinement:
         return "refine"
 
     def _remaining(self, gaps: list[float]) -> float:
-        """The error left after these differences between neighbouring answers: their geometric tail, twice over."""
+        """The error left after these differences between neighbouring answers: their geometric tail, with a margin."""
         if len(gaps) < 2:
-            return gaps[-1] + _ROUND_OFF
-        ratio = min(gaps[-1] / max(gaps[-2], 1e-300), 0.9 if gaps[-1] > 1e-11 else 0.5)
+            return 2 * gaps[-1] + _ROUND_OFF
+        ratio = min(gaps[-1] / max(gaps[-2], 1e-300), 0.9 if gaps[-1] > 1e-11 else 0.3)
         lucky = gaps[-2] / _BEST_GAIN if self.ladder.order else 0.0
-        return max(gaps[-1] * max(1, 2 * ratio / (1 - ratio)), lucky) + _ROUND_OFF
+        return max(gaps[-1] * max(1, 5 * ratio / (1 - ratio)), lucky) + _ROUND_OFF
 
     def _stalled(self) -> bool:
         """Whether the last two levels have gained next to nothing."""

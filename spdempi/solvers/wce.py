@@ -20,7 +20,8 @@ from spdempi.solvers.staged import costs
 from spdempi.solvers.staged.factored import FactoredSolver
 from spdempi.solvers.staged.plans import Passes, dense_passes, expected_passes, kept_runs, staged_plan
 from spdempi.solvers.staged.stepping import Stepping, stepping_for
-from spdempi.space.dynamics import DenseDynamics, Dynamics, MatrixFreeDynamics
+from spdempi.space.dynamics import DenseDynamics, Dynamics
+from spdempi.space.matrix_free import MatrixFreeDynamics
 from spdempi.speeds import CALL, FLOP
 
 _LARGEST_WITH_MATRICES = 2048

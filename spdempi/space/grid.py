@@ -14,7 +14,7 @@ import numpy as np
 
 from spdempi.arrays import Array
 from spdempi.problem.domain import Axis
-from spdempi.space.bases import BASES
+from spdempi.space.bases import basis_for
 from spdempi.space.bases.basis import Basis, spread
 
 
@@ -24,7 +24,7 @@ class Grid:
     def __init__(self, axes: Sequence[Axis]) -> None:
         self.axes = tuple(axes)
         self.dims = {axis.name: position - len(axes) for position, axis in enumerate(axes)}
-        self.bases: dict[int, Basis] = {self.dims[axis.name]: BASES[axis.kind](axis) for axis in axes}
+        self.bases: dict[int, Basis] = {self.dims[axis.name]: basis_for(axis) for axis in axes}
         self.shape = tuple(axis.points for axis in axes)
         self.points = math.prod(self.shape)
         self.free: Any = (..., *(basis.free for basis in self.bases.values()))  # indexes fields

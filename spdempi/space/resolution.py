@@ -54,7 +54,7 @@ def data_tails(system: System) -> Iterator[tuple[str, int, float]]:
         for key, node, indices in _expressions(system, include_coefficients=not basis.decaying):
             if basis.axis.name not in node.free and not (basis.decaying and not node.equals(0)):
                 continue
-            finer = finer or Grid([replace(a, points=finer_points) if a is basis.axis else a for a in grid.axes])
+            finer = finer or Grid([replace(a, points=finer_points) if a == basis.axis else a for a in grid.axes])
             try:
                 values = sample(key, node, finer, t=0.0, **indices)
             except InputError:  # an array has no finer form, and a pole between the nodes shows in the solution

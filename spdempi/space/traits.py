@@ -1,5 +1,6 @@
 """Rough properties of a system, from which plans and warnings are made."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,7 @@ def rates(system: System, time: float) -> Rates:
     operators = system.at(time)
     wavenumbers = {dim: basis.resolved_wavenumber for dim, basis in system.grid.bases.items()}
     fastest = sum(
-        largest(chain.leading) * float(np.prod([wavenumbers[dim] for dim in chain.dims]))
-        for chain in operators.drift.chains
+        largest(chain.leading) * math.prod(wavenumbers[dim] for dim in chain.dims) for chain in operators.drift.chains
     )
     growth = sum(float(chain.outer.max()) for chain in operators.drift.chains if not chain.dims)
     squares = (

@@ -10,7 +10,7 @@ from spdempi.running.job import Job
 from spdempi.running.plan import Memory
 from spdempi.running.schedule import Schedule
 from spdempi.solvers.staged.stepping import Stepping
-from spdempi.speeds import BYTE, CALL, FLOP, LATENCY, TOUCH, TRANSFORM, eigh_seconds, inverse_seconds
+from spdempi.speeds import CALL, FLOP, TOUCH, TRANSFORM, eigh_seconds, inverse_seconds
 
 
 class Shape(NamedTuple):
@@ -74,12 +74,6 @@ def recursion_seconds(job: Job, terms: int, schedule: Schedule) -> float:
         for leg in schedule.legs
     )
     return sum(min(route.values()) for route in routes) + len(schedule.times) * 40 * CALL
-
-
-def distributed_stage_seconds(size: int, terms: int, ranks: int) -> float:
-    """One distributed stage with a core for each rank: its share of the products, and a sum over all ranks."""
-    summing = 2 * math.log2(ranks) * LATENCY + 2 * (1 - 1 / ranks) * 8 * size * (size + 1) * BYTE
-    return stage_seconds(size, terms) / ranks + 6 * size**2 * TOUCH + summing
 
 
 def history_bytes(job: Job, covariance_entries: float, runs: int) -> float:

@@ -18,6 +18,7 @@ from spdempi.solvers.staged import costs
 from spdempi.solvers.staged.assembly import Assembly, all_on_root
 from spdempi.solvers.staged.dense import DenseSolver
 from spdempi.solvers.staged.stepping import Stepping
+from spdempi.solvers.staged.traffic import distributed_stage
 from spdempi.solvers.staged.unresolved import unresolved_variance
 from spdempi.space.dynamics import DenseDynamics, Dynamics
 
@@ -185,5 +186,5 @@ def _distributes(job: Job, terms: int, runs: int) -> bool:
     if on_root > resources.memory:
         return spread < on_root
     gathered = costs.recursion_seconds(job, terms, job.schedule) / resources.ranks_per_node
-    shared = job.schedule.stages * costs.distributed_stage_seconds(job.system.size, terms, resources.ranks)
+    shared = job.schedule.stages * distributed_stage(job.system.size, terms, resources.ranks).seconds
     return resources.nodes > 1 and shared < gathered and spread <= resources.memory

@@ -46,13 +46,16 @@ class Basis:
     stiff = False
     """Whether the grid has modes so fast that Crank-Nicolson would leave them ringing."""
 
+    banded = False
+    """Whether derivatives, and products with a single mode, are sparse matrices on the modes."""
+
     decaying = False
     """Whether the basis holds only functions that vanish far away."""
 
     def __init__(self, axis: Axis) -> None:
         self.axis = axis
 
-    @property
+    @cached_property
     def resolved_wavenumber(self) -> float:
         """About the square root of the second derivative's largest eigenvalue."""
         return float(np.abs(self.curvatures()).max()) ** 0.5

@@ -14,6 +14,8 @@ _LARGEST_MATRIX = 64  # beyond this many points the FFT beats a matrix product
 class Fourier(Basis):
     """Equally spaced nodes without the right end. The modes are 1, cos, sin, cos 2, sin 2, ..."""
 
+    banded = True
+
     def __init__(self, axis: Axis) -> None:
         super().__init__(axis)
         (left, right), points = axis.interval, axis.points
@@ -26,11 +28,9 @@ class Fourier(Basis):
             self._symbol[-1] = 0
             self.top_mode = (-1.0) ** np.arange(points) * self._wavenumbers[-1] / np.sqrt(period)
         self._small = points <= _LARGEST_MATRIX
-        if self._small:
-            self.differentiation = self._derivative_by_fft(np.eye(points), -2)
 
     def derivative(self, values: Array, dim: int) -> Array:
-        return super().derivative(values, dim) if self._small else self._derivative_by_fft(values, dim)
+        return along(self._matrix, values, dim) if self._small else self._derivative_by_fft(values, dim)
 
     def spectrum(self, values: Array, dim: int) -> Array:
         return np.fft.rfft(values, axis=dim)
@@ -63,6 +63,10 @@ class Fourier(Basis):
         modes = np.asarray(rfft(states, axis=dim))
         modes *= spread(self._norms(), dim)
         return modes
+
+    @cached_property
+    def _matrix(self) -> Array:
+        return self._derivative_by_fft(np.eye(self.axis.points), -2)
 
     @cached_property
     def _modes(self) -> Array:

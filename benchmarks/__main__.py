@@ -1,0 +1,24 @@
+"""python -m benchmarks [NAME...]: ratios within one run. Use an otherwise idle machine."""
+
+import sys
+
+from benchmarks import choice, core, moment_rivals, sampling_rivals, scaling
+
+BENCHMARKS = {
+    "tables": core.tables,
+    "dense": core.dense,
+    "startup": core.startup,
+    "noises": core.noises,
+    "checkpoints": core.checkpoints,
+    "example3": moment_rivals.example3,
+    "diffrax": sampling_rivals.diffrax_example1,
+    "mixing": sampling_rivals.mixing,
+    "ranks": scaling.two_ranks,
+    "auto": choice.auto,
+    "model": scaling.model,
+}
+
+if set(sys.argv[1:]) - set(BENCHMARKS):
+    sys.exit(f"{__doc__}\nThe names are: {', '.join(BENCHMARKS)}")
+for name in sys.argv[1:] or BENCHMARKS:
+    BENCHMARKS[name]()

@@ -1,0 +1,38 @@
+"""Two ranks against one, and the model for many."""
+
+import numpy as np
+
+from benchmarks.core import dense_case
+from benchmarks.measuring import ONE_THREAD, job, launched, report
+from spdempi.results.summary import in_units
+from spdempi.solvers.staged.traffic import distributed_stage, lowrank_stage
+
+
+def two_ranks() -> None:
+    method = {"name": "wce", "step": 0.1, "order": 1, "substeps": 1, "truncation": 5e-5}
+    cases = {
+        "Distributed recursion": (dense_case(10, recursion="distributed"), "seconds_step3"),
+        "Low rank, 256²": (job("mixing_2d", method=method), "seconds_lowrank"),
+        "Low rank, 32³": (job("mixing_3d", method=method), "seconds_lowrank"),
+    }
+    for name, (config, timing) in cases.items():
+        pairs = [[launched(config, ranks, **ONE_THREAD)[0].attrs[timing] for ranks in (1, 2)] for _ in range(3)]
+        one, two = np.min(pairs, axis=0)
+        report(
+            f"{name}, two ranks against one",
+            f"{one:.1f} s to {two:.1f} s: {one / two:.2f} times",
+            "1.7",
+            one > 1.7 * two,
+        )
+
+
+def model() -> None:
+    """A MODEL, not a measurement: one stage, with one core for each rank."""
+    print("| Ranks | Distributed: time | memory | sent | Low rank: time | memory | sent |\n" + "|---" * 7 + "|")
+    for ranks in (8, 32, 128, 512, 1024):
+        stages = (
+            distributed_stage(size=4096, terms=15, ranks=ranks),
+            lowrank_stage(size=1024**2, terms=5, rank=130, ranks=ranks),
+        )
+        cells = [f"{each.seconds:.2g} s | {in_units(each.memory)} | {in_units(each.sent)}" for each in stages]
+        print(f"| {ranks:,} | {' | '.join(cells)} |")
