@@ -1,0 +1,54 @@
+#!/bin/bash
+# One run under Slurm. Warned before the time limit, it writes a checkpoint, requeues itself and continues.
+#
+#     sbatch [--ntasks=64 --time=12:00:00] jobs/slurm.sbatch CONFIG [--output FILE] [--set KEY=VALUE]...
+#
+# Submit it from a shell in which `python` has spdempi. It reads from that shell:
+#     SPDEMPI_LAUNCHER       "srun -K" by default; with the mpich wheel, "mpiexec" or "srun -K --mpi=pmi2"
+#     SPDEMPI_MAX_REQUEUES   20 by default
+#
+#SBATCH --job-name=spdempi
+#SBATCH --ntasks=8
+#SBATCH --time=04:00:00
+#SBATCH --signal=B:USR1@300
+#SBATCH --requeue
+#SBATCH --output=%x-%j.log
+#SBATCH --open-mode=append
+
+set -u
+: "${1:?give a configuration: sbatch jobs/slurm.sbatch CONFIG [OPTION]...}"
+read -ra launcher <<<"${SPDEMPI_LAUNCHER:-srun -K}"
+requeues=${SLURM_RESTART_COUNT:-0}
+most=${SPDEMPI_MAX_REQUEUES:-20}
+job=${SLURM_JOB_ID:?submit this script with sbatch}
+if [[ -n ${SLURM_ARRAY_TASK_ID:-} ]]; then
+    job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID # one task's SLURM_JOB_ID names the whole array
+fi
+
+# --fresh is for the first start only: later it would discard this job's own checkpoint.
+arguments=()
+for word in "$@"; do
+    [[ $word == --fresh && $requeues -gt 0 ]] || arguments+=("$word")
+done
+
+echo "$(date '+%F %T') job $job starts, after $requeues requeues"
+ended=""
+trap 'ended=yes' TERM # Slurm sends it to the ranks too; passed on to srun, it would kill them
+"${launcher[@]}" python -m spdempi "${arguments[@]}" &
+pid=$!
+trap 'kill -USR1 $pid 2>/dev/null' USR1
+while kill -0 $pid 2>/dev/null; do wait $pid; done # each signal interrupts `wait`
+wait $pid
+code=$?
+[[ $code -eq 75 ]] || exit $code
+
+# scancel also ends in 75, perhaps before TERM reaches this shell, and scontrol would revive the cancelled job.
+if [[ -n $ended || $(scontrol show job "$job") != *JobState=RUNNING* ]]; then
+    echo "Not requeued: the job is no longer running. Submit it again to continue."
+elif [[ $requeues -ge $most ]]; then
+    echo "Not requeued: SPDEMPI_MAX_REQUEUES is $most. Submit the job again to continue."
+else
+    echo "Requeueing job $job."
+    scontrol requeue "$job" || echo "Slurm refused to requeue the job. Submit it again to continue."
+fi
+exit 75
