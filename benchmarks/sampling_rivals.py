@@ -66,7 +66,8 @@ def diffrax_example1() -> None:
     )
     needed = (spread / GOAL) ** 2
     rival = short * needed / paths
-    measured = f"{ours * 1e3:.1f} ms (error {error:.0e}); diffrax {rival:.0f} s, extrapolated to {needed:.1e} paths of {steps} steps"
+    measured = f"{ours * 1e3:.1f} ms (error {error:.0e}); "
+    measured += f"diffrax {rival:.0f} s, extrapolated to {needed:.1e} paths of {steps} steps"
     report("Example 1 to 1e-3", f"{measured}: {rival / ours:,.0f} times", "1,000", rival > 1000 * ours)
 
 
@@ -97,5 +98,6 @@ def mixing() -> None:
     for name in ("second_moment", "energy"):
         spread = getattr(sampled, f"{name}_standard_error")[-1].max() / getattr(result, name)[-1].max() * paths**0.5
         rival = per_path * (spread / GOAL) ** 2
-        measured = f"Monte Carlo {rival:,.0f} s, extrapolated to {(spread / GOAL) ** 2:.1e} paths: {rival / taken[256]:.3g} times"
+        measured = f"Monte Carlo {rival:,.0f} s, extrapolated to {rival / per_path:.1e} paths"
+        measured += f": {rival / taken[256]:.3g} times"
         report(f"Mixing at 256², {name} to 1e-3", measured, "300" * (name != "energy"), rival > 300 * taken[256])

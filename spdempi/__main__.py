@@ -2,6 +2,6 @@
 
 import sys
 
-from spdempi.cli.main import main
+from spdempi.cli.main import program
 
-sys.exit(main())
+sys.exit(program())

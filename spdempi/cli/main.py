@@ -13,6 +13,7 @@ from typing import NoReturn
 from spdempi.errors import InputError, SpdempiError
 from spdempi.version import VERSION
 
+_STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 _OTHER_COMMANDS = """\
 other commands (each has --help):
   spdempi converge CONFIG --steps 0.1 0.01   errors and orders for several steps
@@ -75,9 +76,17 @@ def _parser(command: str) -> _Parser:
 def _catch_stop_signals() -> list[str]:
     """A list to which the name of each signal that asks for a stop is added."""
     received: list[str] = []
-    for each in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
+    for each in _STOP_SIGNALS:
         signal.signal(each, lambda number, _frame: received.append(signal.Signals(number).name))
     return received
+
+
+def program() -> int:
+    """`main` as a whole process. Once the exit code is known, a late signal must not replace it."""
+    code = main()
+    for each in _STOP_SIGNALS:
+        signal.signal(each, signal.SIG_IGN)
+    return code
 
 
 def main(argv: Sequence[str] | None = None) -> int:

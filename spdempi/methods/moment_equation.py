@@ -1,5 +1,6 @@
 """The closed equation of the moments: m' = L m and C' = L C + C Lᵀ + Σ_k M_k (C + m mᵀ) M_kᵀ."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -75,10 +76,18 @@ class MomentEquation:
 
     @staticmethod
     def evolution(change: Array, span: float) -> Array:
-        """What the rate `change`, a matrix, amounts to over the time `span`."""
-        from scipy.linalg import expm
+        """What the rate `change`, a matrix, amounts to over the time `span`: its exponential, by scaling and squaring.
 
-        return np.asarray(expm(span * change))
+        Importing SciPy for its `expm` would take fifty times as long as a whole small problem.
+        """
+        squarings = max(0, math.frexp(4 * span * np.abs(change).sum(axis=0).max())[1])
+        small, identity = change * (span / 2.0**squarings), np.eye(len(change))
+        growth = small / 12
+        for order in range(11, 0, -1):
+            growth = (small + small @ growth) / order
+        for _ in range(squarings):  # on exp - I, which keeps the digits of slow modes
+            growth = 2 * growth + growth @ growth
+        return identity + growth
 
     @staticmethod
     def shortened(span: float) -> float:

@@ -40,6 +40,18 @@ class Cores:
         self.shared = max(1, min(self.alone, len(self.own), fair))
 
     @contextmanager
+    def sharing(self, one_thread: bool) -> Iterator[None]:
+        """Use this rank's share of the cores; or with `one_thread` a single one, even while it works alone."""
+        alone, shared = self.alone, self.shared
+        if one_thread:
+            self.alone = self.shared = 1
+        try:
+            with blas_threads(self.shared):
+                yield
+        finally:
+            self.alone, self.shared = alone, shared
+
+    @contextmanager
     def whole_node(self) -> Iterator[None]:
         """Use the cores of the node's other ranks too, which must be asleep."""
         widen = self.node != self.own

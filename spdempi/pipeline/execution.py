@@ -1,31 +1,43 @@
-"""Execute the best plan, and fall back on the next method if "auto" chose one that fails."""
+"""Execute the best plan, and fall back on another if the program chose one that fails."""
 
 import time
 
 import numpy as np
 
 from spdempi.errors import InputError, NumericalError
-from spdempi.parallel.threads import blas_threads
 from spdempi.pipeline.planning import Planning
 from spdempi.pipeline.reporting import build_result
 from spdempi.results.result import Result
 from spdempi.running.plan import Outcome, Plan
 from spdempi.running.run import Run
 
+_LARGEST_FOR_ONE_THREAD = 300
+
 
 def execute(planning: Planning, run: Run, started: float) -> Result | None:
     """The result on rank 0, and None on the others. `started` is the `time.monotonic` at which the run began."""
     run.seconds["setup"] = time.monotonic() - started
-    with blas_threads(run.world.cores.shared), np.errstate(all="ignore"):
+    # Threads gain nothing on quick, small work, and on a busy machine they lose a great deal.
+    small = planning.usable[0].seconds < 1 and planning.job.system.size <= _LARGEST_FOR_ONE_THREAD
+    with run.world.cores.sharing(one_thread=small), np.errstate(all="ignore"):
         plan, outcome = _first_success(planning, run)
         return run.alone(lambda: build_result(planning.job, plan, outcome, run, started))
 
 
-def _first_success(planning: Planning, run: Run) -> tuple[Plan, Outcome]:
-    method = planning.job.problem.method
+def _with_fallbacks(planning: Planning) -> list[Plan]:
+    """The best plan, and the best dense plan of each method that may take over from it."""
     queue = planning.usable[:1]
-    if method.name == "auto" and not method.step:
-        queue += [plan for plan in planning.usable if plan.settings["method"] != queue[0].settings["method"]][:1]
+    for plan in planning.usable:
+        if plan.seconds > max(60, 100 * queue[0].seconds):
+            continue
+        kinds = [(each.settings["method"], each.settings.get("storage")) for each in queue]
+        if plan.settings.get("storage") == "dense" and (plan.settings["method"], "dense") not in kinds:
+            queue.append(plan)
+    return queue
+
+
+def _first_success(planning: Planning, run: Run) -> tuple[Plan, Outcome]:
+    queue = _with_fallbacks(planning)
     if saved := run.recall("plan"):
         # The checkpoint's plan stands, even if the memory now at hand would favour another.
         by_label = {plan.label: plan for plan in planning.usable}
@@ -45,7 +57,5 @@ def _first_success(planning: Planning, run: Run) -> tuple[Plan, Outcome]:
                 if not queue[1:]:
                     raise
                 run.heading = ""
-                run.reporter.notice(
-                    f"{queue[0].label} does not reach the tolerance soon, so {queue[1].label} takes over."
-                )
+                run.reporter.notice(f"{queue[0].label} turns out too slow or inexact, so {queue[1].label} takes over.")
                 queue = queue[1:]

@@ -26,10 +26,14 @@ Propagate = Callable[[Array], Array]
 
 
 class Limits(NamedTuple):
-    """`loss` is the share of the variance that one stage may drop. `rows` is how many rows fit in memory."""
+    """`loss` is the share of the variance that one stage may drop. `rows` is how many rows fit in memory.
+
+    Beyond the `rank`, another plan would be faster.
+    """
 
     loss: float
     rows: float
+    rank: float
 
 
 def rows_per_group(rank: int, terms: int) -> int:
@@ -139,6 +143,8 @@ class LowRankRecursion:
         return gram
 
     def _require_room(self, rows: int, rank: int) -> None:
+        if rank > self.limits.rank:
+            raise NumericalError(f"the covariance's rank has grown to {rank:,}, where dense storage is faster.")
         if rows > self.limits.rows:
             raise NumericalError(
                 f"the covariance's rank has grown to {rank:,}, and the next stage does not fit in memory. "

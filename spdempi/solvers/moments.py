@@ -148,7 +148,11 @@ def _integrate(run: Run, job: Job, aim: float, try_krylov: bool) -> Outcome:
     if try_krylov and len(passes.mesh) == 1 and (outcome := _by_krylov(run, job, aim)):
         return outcome
     with run.keeping("mesh", passes.state):
-        outcome, level = refine(run, job, Ladder(passes.solve, output_times(job.problem.time), None, _LAST_LEVEL, aim))
+        outcome, level = refine(
+            run,
+            job,
+            Ladder(passes.solve, output_times(job.problem.time), None, lambda level: level <= _LAST_LEVEL, aim),
+        )
     outcome.settings |= {"integrator": "Radau", "stages": (len(passes.mesh) - 1) * 2**level}
     return outcome
 

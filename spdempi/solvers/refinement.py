@@ -22,7 +22,7 @@ _RETRIES = 4
 
 @dataclass(frozen=True)
 class Ladder:
-    """A method at the levels 0, 1, ..., `last_level`, each with half the step of the one before.
+    """A method at the levels 0, 1, ... while they are `affordable`, each with half the step of the one before.
 
     `solve` takes the level and how often the truncation has been tightened. The error is a series in the step from the
     power `order` on; None means that it falls too fast to need extrapolation. `unseen` gives the variance that a level
@@ -32,7 +32,7 @@ class Ladder:
     solve: Callable[[int, int], History]
     times: Sequence[float]
     order: int | None
-    last_level: int
+    affordable: Callable[[int], bool]
     aim: float
     unseen: Callable[[History, int], Array | float] = lambda _history, _level: 0.0
 
@@ -96,7 +96,7 @@ class _Refinement:
         ):
             return "tighten"
         at_round_off = self.estimate.lenient < max(aim, 1e-9) and self._stalled()
-        if at_round_off or self.estimate.strict < FINEST_TOLERANCE or self.level >= self.ladder.last_level:
+        if at_round_off or self.estimate.strict < FINEST_TOLERANCE or not self.ladder.affordable(self.level + 1):
             return "accept" if self.estimate.lenient <= tolerance else "give up"
         return "refine"
 
@@ -131,7 +131,7 @@ def refine(run: Run, job: Job, ladder: Ladder) -> tuple[Outcome, int]:
             try:
                 history = ladder.solve(table.level, table.tightened)
             except UnstableError:
-                if table.level >= ladder.last_level:
+                if not ladder.affordable(table.level + 1):
                     raise
                 action = "discard"
             else:

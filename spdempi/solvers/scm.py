@@ -1,7 +1,6 @@
 """method.name = "scm": recursive multi-stage stochastic collocation."""
 
 from dataclasses import replace
-from functools import cache
 
 from spdempi.errors import InputError
 from spdempi.methods.collocation import Collocation
@@ -10,7 +9,8 @@ from spdempi.running.plan import Outcome, Plan, Solver
 from spdempi.running.run import Run
 from spdempi.solvers import direct_grid
 from spdempi.solvers.staged import costs
-from spdempi.solvers.staged.plans import dense_passes, expected_passes, staged_plan
+from spdempi.solvers.staged.dense_passes import DensePasses, Tensor
+from spdempi.solvers.staged.passes import expected_passes
 from spdempi.solvers.staged.stepping import stepping_for
 
 
@@ -28,14 +28,14 @@ def plans(job: Job) -> list[Plan]:
         method.level, job.system.noise_count * method.modes, "method.level, method.modes"
     )
 
-    @cache
     def build() -> Collocation:
         return Collocation(job.system, method.level, method.modes)
 
     stepping, count = stepping_for(job), expected_passes(job, order=1, chaos_order=1)
     step1 = costs.collocation_seconds(job, terms, stepping)
-    passes = dense_passes(job, build, terms, step1, stepping, {"method": "scm", "level": method.level}, 1, count)
-    plan = staged_plan(job, passes, count)
+    tensor = Tensor(build, terms, (terms - 1) * job.system.size, step1)
+    passes = DensePasses(job, {"method": "scm", "level": method.level}, tensor, stepping, 1, count)
+    plan = passes.plan()
     if not job.problem.output.moments:
         return [plan]
     seconds, each_rank = direct_grid.cost(job, terms, step1)

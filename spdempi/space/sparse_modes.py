@@ -26,7 +26,7 @@ class _TooDenseError(Exception):
 
 
 def sparse_matrix(grid: Grid, operators: list[Operator]) -> Any:
-    """The linear parts of all members, stacked: a SciPy matrix (members · unknowns, unknowns), or None if not sparse."""
+    """The linear parts of all members, stacked to (members · unknowns, unknowns); or None if they are not sparse."""
     members = [(operator, member) for operator in operators for member in range(operator.members)]
     suitable = all(basis.banded for basis in grid.bases.values()) and max(grid.shape) <= _LONGEST_AXIS
     if not (suitable and len(grid.shape) > 1 and 0 < len(members) <= _MOST_MEMBERS):

@@ -47,6 +47,11 @@ def chaos_seconds(job: Job, shape: Shape, stepping: Stepping, rows: float, matri
     return stepping.solves * (calls + rows * per_row + changing)
 
 
+def chaos_tensor_seconds(job: Job, shape: Shape, stepping: Stepping) -> float:
+    """Step 1 of Wiener chaos for one stage."""
+    return chaos_seconds(job, shape, stepping, job.system.size, matrix_free=False) + inverting_seconds(job) + 100 * CALL
+
+
 def collocation_seconds(job: Job, terms: int, stepping: Stepping) -> float:
     """Step 1 of collocation for one stage."""
     system = job.system
@@ -94,10 +99,10 @@ def dense_memory(job: Job, terms: int, runs: int, distributed: bool) -> Memory:
 
 
 def expected_rank(job: Job, truncation: float) -> int:
-    """A guess: each noise adds its own directions, and their number grows with the digits asked for."""
+    """A hopeful guess: each noise adds its own directions, and their number grows with the digits asked for."""
     system = job.system
     digits, axes = -math.log10(truncation), len(system.grid.shape)
-    cascade = 0.0 if system.additive else (digits, 10 * digits**2, 8 * digits**3)[axes - 1]
+    cascade = 0.0 if system.additive else system.noise_count * (digits / 10, digits**2, digits**3 / 4)[axes - 1]
     return int(min(system.size, len(system.initial_factor) + 2 * system.noise_count + digits + cascade))
 
 

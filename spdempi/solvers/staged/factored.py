@@ -18,7 +18,7 @@ from spdempi.solvers.staged.stepping import Stepping
 
 
 class FactoredSolver:
-    """One pass over a schedule. All stages together drop at most the share `truncation` of the variance.
+    """One pass over a schedule.
 
     With `use_map`, every rank holds the dense tensor and multiplies the rows by it, instead of solving from them.
     """
@@ -30,17 +30,13 @@ class FactoredSolver:
         chaos: WienerChaos,
         schedule: Schedule,
         stepping: Stepping,
-        truncation: float,
+        limits: Limits,
         use_map: bool,
     ) -> None:
         self.run, self.job, self.chaos, self.schedule, self.stepping = run, job, chaos, schedule, stepping
         self.use_map = use_map
         self._map: tuple[float, Array] | None = None
-        system, resources = job.system, job.resources
-        rows_in_memory = (
-            0.8 * resources.memory * run.world.size / min(resources.ranks_per_node, run.world.size) / 8 / system.size
-        )
-        limits = Limits(truncation / schedule.stages, rows_in_memory)
+        system = job.system
         self.recursion = LowRankRecursion(
             run.world, system.size, chaos.weights, limits, partial(self._tick, advanced=False)
         )

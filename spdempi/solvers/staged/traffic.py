@@ -31,7 +31,7 @@ def distributed_stage(size: int, terms: int, ranks: int) -> StageModel:
 
 
 def lowrank_stage(size: int, terms: int, rank: int, ranks: int) -> StageModel:
-    """Rows go out to be propagated and their terms come back; each truncation sums a Gram matrix, and rank 0 solves it."""
+    """Rows go out to be propagated and their terms come back; each truncation sums a Gram matrix for rank 0."""
     rows, group = rank + SPECIAL_ROWS, rows_per_group(rank, terms)
     stacks = [min(group, rank - first) * terms + (rank if first else terms - 1) for first in range(0, rank, group)]
     moved, summed = 8.0 * rows * (1 + terms) * size / ranks * (1 - 1 / ranks), sum(8.0 * stack**2 for stack in stacks)

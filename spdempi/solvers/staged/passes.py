@@ -1,0 +1,130 @@
+"""The plan of a staged method: one pass with the user's step, or passes with ever shorter steps for a tolerance."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+from spdempi.arrays import Array
+from spdempi.running.history import History
+from spdempi.running.job import FINEST_TOLERANCE, Job
+from spdempi.running.plan import Memory, Outcome, Plan
+from spdempi.running.run import Run
+from spdempi.running.schedule import Schedule
+from spdempi.solvers.refinement import WINDOW, Ladder, refine
+from spdempi.solvers.staged.stepping import Stepping
+from spdempi.solvers.staged.unresolved import unresolved_variance
+from spdempi.space.dynamics import Dynamics
+from spdempi.speeds import CALL
+
+_MOST_STAGES = 2**22  # beyond this, round-off outgrows the error of the step
+_PATIENCE = 60.0  # a pass is tried if it takes under this many seconds, or this many times the expected total
+_SPARE_PASSES = 2
+
+
+def expected_passes(job: Job, order: int, chaos_order: int) -> int:
+    """How many passes the job will take. Walls spoil the extrapolation, and white noise more so."""
+    if job.problem.method.step:
+        return 1
+    step, rates = job.schedule.longest_step, job.rates
+    digits = -math.log10(max(job.tolerance, FINEST_TOLERANCE))
+    passes = 1.6 + digits / (1.2 if job.system.grid.stiff else 2.3) + 0.6 * (chaos_order == 1) - 0.2 * order
+    passes += math.log2(1 + 4 * (rates.noise + rates.growth) * step)
+    if any(noise.white for noise in job.system.noises):
+        passes = max(passes, math.log2(1 + rates.fastest * step) + digits / 2)
+    return min(max(3, round(passes)), 22)
+
+
+class Passes(ABC):
+    """A staged method with one storage, of the `order` in the step, which expects to make `count` passes."""
+
+    def __init__(self, job: Job, settings: dict[str, Any], stepping: Stepping, order: int, count: int) -> None:
+        self.job, self.settings, self.stepping, self.order, self.count = job, settings, stepping, order, count
+        self.schedules = [job.schedule.subdivided(2**level) if level else job.schedule for level in range(count)]
+        self.kept_runs = 1 if job.problem.method.step else min(count + _SPARE_PASSES, WINDOW + 2)
+        self.fallback_seconds = math.inf
+
+    @property
+    @abstractmethod
+    def dynamics(self) -> Dynamics: ...
+
+    @abstractmethod
+    def seconds(self, schedule: Schedule) -> float:
+        """The estimated time of one pass."""
+
+    @abstractmethod
+    def solves(self, schedule: Schedule) -> float:
+        """The PDE solves of one pass."""
+
+    @abstractmethod
+    def memory(self) -> Memory: ...
+
+    @abstractmethod
+    def solve(self, run: Run, schedule: Schedule, tightened: int) -> History:
+        """One pass, with any truncation tightened that many times."""
+
+    @abstractmethod
+    def finish(self, run: Run, schedule: Schedule, outcome: Outcome) -> None:
+        """Add to the outcome what is particular to this storage. `schedule` is that of the last pass."""
+
+    def plan(self) -> Plan:
+        method, stepping = self.job.problem.method, self.stepping
+        name, degree = self.settings["method"], "order" if "order" in self.settings else "level"
+        scheme = "L-stable" if stepping.damped else "Crank-Nicolson"
+        notices = []
+        if method.modes > method.substeps and (method.step or self.job.problem.sets("substeps")):
+            notices.append(
+                f"method.substeps is raised to {stepping.substeps}: fewer cannot tell the method.modes apart."
+            )
+        return Plan(
+            label=f"{name}, {degree} {self.settings[degree]}, {self.settings['storage']}",
+            settings={**self.settings, "modes": method.modes, "substeps": stepping.substeps, "substep_scheme": scheme},
+            seconds=self._total_seconds(),
+            memory=self.memory(),
+            solves=sum(map(self.solves, self.schedules)),
+            order=self.order,
+            execute=self._execute,
+            notices=notices,
+        )
+
+    def _total_seconds(self) -> float:
+        return sum(self.seconds(schedule) + (700 + 60 * len(schedule.times)) * CALL for schedule in self.schedules)
+
+    def _execute(self, run: Run, fallback_seconds: float) -> Outcome:
+        self.fallback_seconds, schedule = fallback_seconds, self.job.schedule
+        if self.job.problem.method.step:
+            outcome = Outcome(schedule.times, self.solve(run, schedule, 0), warnings=_long_step_warnings(self.job))
+        else:
+            outcome, level = refine(run, self.job, self._ladder(run))
+            schedule = schedule.subdivided(2**level)
+        outcome.settings |= {"step": schedule.longest_step, "stages": schedule.stages}
+        self.finish(run, schedule, outcome)
+        return outcome
+
+    def _ladder(self, run: Run) -> Ladder:
+        job, coarsest = self.job, self.job.schedule
+        budget = min(self.fallback_seconds, _PATIENCE * max(self._total_seconds(), 1))
+
+        def affordable(level: int) -> bool:
+            schedule = coarsest.subdivided(2**level)
+            return level <= self.count or (schedule.stages <= _MOST_STAGES and self.seconds(schedule) < budget)
+
+        def solve(level: int, tightened: int) -> History:
+            return self.solve(run, coarsest.subdivided(2**level), tightened)
+
+        def unseen(history: History, level: int) -> Array | float:
+            step = coarsest.longest_step / 2**level
+            if job.rates.fastest * step < 2 or not job.system.noise_count:
+                return 0.0
+            return unresolved_variance(self.dynamics, history, coarsest.times, step)
+
+        return Ladder(solve, coarsest.times, self.order, affordable, max(job.tolerance, FINEST_TOLERANCE), unseen)
+
+
+def _long_step_warnings(job: Job) -> list[str]:
+    step = job.schedule.longest_step
+    if (rate := max(job.rates.noise, job.rates.growth / job.problem.method.substeps)) * step <= 1:
+        return []
+    return [
+        f"method.step = {step:g} is long for a noise or growth of this strength, so the result may be far off. "
+        f"Use a step well below {1 / rate:.2g}, or method.tolerance."
+    ]
