@@ -23,7 +23,7 @@ _MEASURED_MAIN = """
 import sys
 from spdempi.cli.main import main
 code = main()
-print("peak", open("/proc/self/status").read().split("VmHWM:")[1].split()[0], flush=True)
+sys.stdout.write(open("/proc/self/status").read().split("VmHWM:")[1].split()[0] + " ")
 sys.exit(code)
 """
 
@@ -61,7 +61,7 @@ def launched(config: dict[str, Any], ranks: int, **variables: str) -> tuple[spde
         done = subprocess.run(words, cwd=folder, env=os.environ | variables, capture_output=True, text=True)
         if done.returncode:
             raise RuntimeError(done.stderr)
-        peaks = [1024.0 * int(part.split()[0]) for part in done.stdout.split("peak")[1:]]
+        peaks = [1024.0 * int(kilobytes) for kilobytes in done.stdout.split()]
         return spdempi.load(Path(folder, "job.h5")), peaks
 
 

@@ -7,7 +7,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from spdempi.parallel.launch import world_of
+from spdempi.parallel.connect import world_of
 from spdempi.pipeline.execution import execute
 from spdempi.pipeline.planning import plan_for
 from spdempi.problem.files import read_file

@@ -18,7 +18,7 @@ def symmetrized(matrices: Array) -> Array:
 
 def largest(values: Array) -> float:
     """The largest magnitude, and 0 for an empty array."""
-    return float(np.abs(values).max(initial=0.0))
+    return float(np.maximum.reduce(np.abs(values), axis=None, initial=0.0))
 
 
 def times_matrix(rows: Array, matrix: Array) -> Array:
@@ -28,7 +28,7 @@ def times_matrix(rows: Array, matrix: Array) -> Array:
 
 
 def scrambled(*shape: int) -> Array:
-    """A fixed array of unit variance with no pattern, for probing operators."""
+    """A fixed array of unit variance with no pattern, for probing operators without importing `numpy.random`."""
     counter = np.arange(1.0, math.prod(shape) + 1)
     return ((np.sin(counter) * 43758.5453 % 1.0 - 0.5) * 12**0.5).reshape(shape)
 

@@ -28,7 +28,7 @@ def random_problem(seed):
     end = number(8, 25) if kind == "long" else number(0.3, 2)
     x, wave = periodic(pick(9, 12, 16)), "x"
     if kind == "stiff":
-        x = periodic(pick(24, 29))
+        x = periodic(pick(18, 21))
     if kind == "walls" or (kind in ("jump", "rough", "long") and random.random() < 0.4):
         ends = [pick("dirichlet", "neumann") for _ in range(2)]
         x, wave = walls(pick(8, 11, 14), ends, values=[pick(0, number(-1, 1)) for _ in ends]), "3*x"
@@ -61,7 +61,7 @@ def random_problem(seed):
     noise = [f"{clock}*{pick(*makers)()}" for _ in range(random.integers(1, 4))]
     if kind == "rough":
         noise.append(pick({"term": "0.5", "correlation": "white"}, f"3*cos({x['points'] // 2 - 1}*{wave})"))
-    diffusivity = number(1, 5) if kind in ("stiff", "rough") else number(0.05, 0.3)
+    diffusivity = number(2, 10) if kind in ("stiff", "rough") else number(0.05, 0.3)
     drift = f"{diffusivity}*dx((1.5 + 0.5*sin({wave}))*u_x) + 0.3*{clock}*{shape()}*u_x + 0.2*{shape()}*u"
     drift += pick("", f" + {clock}*{shape()}*{envelope}")
     start = pick(shape(), shape(), f"heaviside(cos({wave}))")

@@ -30,7 +30,7 @@ def check_text(planning: Planning) -> str:
         ("domain", domain_text(problem.axes)),
         ("noises", f"{job.system.noise_count:,}, which {'commute' if job.commuting else 'do not commute'}"),
         ("method", f"{settings_text(plan.settings)}; {stages}"),
-        ("expected order", f"{plan.order} in the step"),
+        ("expected order", f"{plan.order()} in the step"),
         (
             "PDE solves",
             f"{plan.solves:,.0f}, each over one stage" if plan.solves else "none: one equation for the covariance",

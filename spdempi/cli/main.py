@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from spdempi.errors import InputError, SpdempiError
+from spdempi.parallel.launcher import launched_rank
 from spdempi.version import VERSION
 
 _STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
@@ -103,7 +104,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         code: int = import_module(f"spdempi.cli.{command}").main(arguments)
         sys.stdout.flush()
     except SpdempiError as error:
-        print(f"error: {error}", file=sys.stderr)
+        if launched_rank():
+            time.sleep(1)  # a launcher may kill all processes at the first exit, so the one that speaks leaves first
+        else:
+            print(f"error: {error}", file=sys.stderr)
         return error.exit_code
     except KeyboardInterrupt:
         return 1

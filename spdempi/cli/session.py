@@ -9,7 +9,7 @@ from contextlib import closing
 from typing import Any
 
 from spdempi.errors import SpdempiError, Stopped
-from spdempi.parallel.launch import connect
+from spdempi.parallel.connect import connect
 from spdempi.parallel.world import World
 from spdempi.problem.files import apply_overrides, read_file
 from spdempi.running.console import Console

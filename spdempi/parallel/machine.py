@@ -58,10 +58,18 @@ def free_memory() -> float:
         free = 1024.0 * int(report[report.index("MemAvailable:") + 1])
     else:
         free = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for group in _control_groups("memory"):
-        limit = _words(f"{group}/memory.max") or _words(f"{group}/memory.limit_in_bytes")
-        if limit and limit[0].isdigit() and int(limit[0]) < 2**60:
-            usage = _words(f"{group}/memory.stat")  # its file cache gives way, and so does not count
-            held = next((int(usage[usage.index(name) + 1]) for name in ("anon", "total_rss") if name in usage), 0)
-            free = min(free, int(limit[0]) - held)
+    for group, limit in _memory_limits():
+        usage = _words(f"{group}/memory.stat")  # its file cache gives way, and so does not count
+        held = next((int(usage[usage.index(name) + 1]) for name in ("anon", "total_rss") if name in usage), 0)
+        free = min(free, limit - held)
     return free
+
+
+@cache
+def _memory_limits() -> list[tuple[str, int]]:
+    limits = []
+    for group in _control_groups("memory"):
+        words = _words(f"{group}/memory.max") or _words(f"{group}/memory.limit_in_bytes")
+        if words and words[0].isdigit() and int(words[0]) < 2**60:
+            limits.append((group, int(words[0])))
+    return limits

@@ -76,5 +76,5 @@ def study(
             abs(_norm(result, found) - _norm(result, exact)) / size,
             float(abs(np.abs(found).max() - np.abs(exact).max()) / peak),
         )
-        rows.append(Row(step, *errors, difference, order, planning.usable[0].order, result.attrs["seconds_total"]))
+        rows.append(Row(step, *errors, difference, order, planning.usable[0].order(), result.attrs["seconds_total"]))
     return rows, results

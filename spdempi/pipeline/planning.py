@@ -66,12 +66,15 @@ def plan_for(problem: Problem, world: World) -> Planning:
         for name, solver in SOLVERS.items()
         if method.name == name or (method.name == "auto" and solver.suits(job))
     ]
-    offered, refusals = [], []
+    offered: list[Plan] = []
+    refusals = []
     for solver in solvers:
         try:
             offered += solver.plans(job)
         except InputError as refusal:
             refusals.append(refusal)
+        if any(plan.instant and memory_needed(job, plan) <= job.resources.memory for plan in offered):
+            break
     if not offered:
         raise refusals[0]
     offered.sort(

@@ -43,7 +43,7 @@ def form_text(form: Form) -> str:
             for factor, axis in zip(term.coefficients[-2::-1], term.axes[::-1], strict=True):
                 node = multiply(factor, call(f"d{axis}", node))
             parts.append(node)
-    return text(add(*parts, form.source))
+    return " + ".join(text(part) for part in (*parts, form.source) if not part.equals(0)).replace("+ -", "- ") or "0"
 
 
 def _expanded(form: Form) -> dict[str, Node]:

@@ -73,13 +73,29 @@ class LowRankRecursion:
                 special = np.concatenate([pushed[0, :1], (signs @ pushed[1:SPECIAL_ROWS])[:, 0]])
                 pushed[PROBES, 1:] = pushed[0, 1:]  # the mean's noise terms join the factor
                 stack = stack[PROBES * terms + 1 :]
-            mixtures = self._truncation(stack, self.limits.loss / len(firsts), random)
-            following = np.empty((1 + len(mixtures), self.slabs.width))
-            np.matmul(mixtures, stack, out=following[1:])
-            following[0] = 0
-            following[:SPECIAL_ROWS] += special
+            following = self._truncated(special, stack, self.limits.loss / len(firsts), random)
             special, kept = following[:SPECIAL_ROWS], following[SPECIAL_ROWS:]
         return following
+
+    def additive_stage(self, slab: Array, propagate: Propagate, drift: Propagate, seed: tuple[int, ...]) -> Array:
+        """The same for purely additive noise, which acts on the mean alone. `drift` gives term 0 only."""
+        terms = len(self.roots)
+        self._require_room(3 * len(slab) + 2 * terms, len(slab) - SPECIAL_ROWS)
+        stack = self._workspace(len(slab) - 1 + terms)
+        self._push(slab[1:], drift, stack[: len(slab) - 1, None])
+        self._push(slab[:1], propagate, stack[None, len(slab) - 1 :])
+        special = stack[[len(slab) - 1, *range(PROBES)]]
+        stack[len(slab) - 1] = 0
+        return self._truncated(special, stack[PROBES:], self.limits.loss, np.random.default_rng(seed))
+
+    def _truncated(self, special: Array, stack: Array, loss: float, random: np.random.Generator) -> Array:
+        """The slab of the `special` rows and what is kept of `stack`; samples of the rest join the probes."""
+        mixtures = self._truncation(stack, loss, random)
+        slab = np.empty((1 + len(mixtures), self.slabs.width))
+        np.matmul(mixtures, stack, out=slab[1:])
+        slab[0] = 0
+        slab[:SPECIAL_ROWS] += special
+        return slab
 
     def _workspace(self, rows: int) -> Array:
         """Room for that many rows of a slab. It is reused, since fresh memory costs as much as the arithmetic."""
@@ -89,16 +105,17 @@ class LowRankRecursion:
 
     def _push(self, rows: Array, propagate: Propagate, pushed: Array) -> None:
         """Fill `pushed`, (rows, terms, width), with √w_j A_j z for each row z of a slab."""
-        entries = len(self.roots) * self.slabs.size
+        roots = self.roots[: pushed.shape[1], None]
+        entries = len(roots) * self.slabs.size
         batch = max(1, _BATCH_ENTRIES // entries)
         per_rank = max(1, _ROUND_ENTRIES // entries)
 
         def solve(share: Array, results: Array) -> None:
             for first in range(0, len(share), batch):
                 terms = propagate(share[first : first + batch]).swapaxes(0, 1)
-                np.multiply(terms, self.roots[:, None], out=results[first : first + batch])
+                np.multiply(terms, roots, out=results[first : first + batch])
 
-        outbox = np.empty((min(per_rank, len(rows)) * (self.world.size > 1), len(self.roots), self.slabs.size))
+        outbox = np.empty((min(per_rank, len(rows)) * (self.world.size > 1), len(roots), self.slabs.size))
         for first in range(0, len(rows), per_rank * self.world.size):
             these = slice(first, first + per_rank * self.world.size)
             share = self.slabs.to_shares(rows[these])

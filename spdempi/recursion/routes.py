@@ -32,7 +32,7 @@ def route_seconds(size: int, terms: int, stages: float, marks: int, stiffness: f
     if size <= LARGEST_FOR_POWERS and stages > 16:
         packed = size * (size + 1) // 2
         squarings = squarings_worthwhile(size, stages, stages / marks)
-        building = 4 * size * CALL + 5 * packed * size**2 * TOUCH
+        building = 4 * size * CALL + 12 * packed * size**2 * TOUCH
         jumps = stages / 2**squarings + marks * squarings / 2
         costs["powers"] = (
             (squarings + 1) * building

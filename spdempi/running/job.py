@@ -57,7 +57,9 @@ class Job:
     @cached_property
     def rates(self) -> Rates:
         """The largest rates over time. Sampling them also finds coefficients that go wrong later."""
-        count = 1 if not self.system.time_dependent else 65 if self.system.size < 10**5 else 9
+        if not self.system.time_dependent:
+            return rates(self.system, 0.0)
+        count = 65 if self.system.size < 10**5 else 9
         sampled = [rates(self.system, time) for time in np.linspace(0, self.problem.time.end, count)]
         return Rates(*np.max(sampled, axis=0))
 

@@ -36,7 +36,7 @@ class Plan:
     """One way to solve a job.
 
     `label` tells it from the job's other plans, and `seconds` is its estimated time on one core; neither depends on the
-    ranks. `solves` counts the PDE solves over one stage each, and `order` is the order in the step to expect.
+    ranks. `solves` counts the PDE solves over one stage each, and `order` gives the order in the step to expect.
     `execute` is told the estimated seconds of a plan to fall back on, so that it can give up in time.
     """
 
@@ -45,9 +45,14 @@ class Plan:
     seconds: float
     memory: Memory
     solves: float
-    order: int
+    order: Callable[[], int]
     execute: Callable[[Run, float], Outcome]
     notices: Sequence[str] = ()
+
+    @property
+    def instant(self) -> bool:
+        """Whether looking for a faster plan would take about as long as this one."""
+        return self.seconds < 0.01
 
 
 class Solver(NamedTuple):

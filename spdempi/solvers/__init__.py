@@ -4,8 +4,8 @@ from spdempi.running.plan import Solver
 from spdempi.solvers import moments, montecarlo, scm, wce
 
 SOLVERS: dict[str, Solver] = {
+    "moments": moments.SOLVER,
     "wce": wce.SOLVER,
     "scm": scm.SOLVER,
-    "moments": moments.SOLVER,
     "montecarlo": montecarlo.SOLVER,
 }

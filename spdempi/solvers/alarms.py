@@ -12,6 +12,7 @@ from spdempi.space.traits import energy_growth_bound
 
 ROUND_OFF_VARIANCE = 1e-22  # of the second moment: a variance below it may be the square of round-off in the mean
 _NEGATIVE_VARIANCE = 0.02
+_HUGE = 1e140  # beyond it, the squares inside norms overflow
 _ENERGY_MARGIN = 1.5
 _LARGEST_FOR_BOUND = 2048
 
@@ -33,8 +34,8 @@ def _unstable(job: Job, sign: str) -> UnstableError:
 
 
 def require_finite(job: Job, time: float, *arrays: Array) -> None:
-    if not all(np.abs(array).max(initial=0.0) < 1e280 for array in arrays):
-        raise _unstable(job, f"the moments are not finite at t = {time:.6g}")
+    if not all(largest(array) < _HUGE for array in arrays):
+        raise _unstable(job, f"the moments are not finite (or over {_HUGE:g}) at t = {time:.6g}")
 
 
 def require_plausible(job: Job, times: Sequence[float], history: History) -> None:

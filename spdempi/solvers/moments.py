@@ -176,7 +176,7 @@ def plans(job: Job) -> list[Plan]:
     iteration = radau.STAGES * rate_seconds(5, 70) + (120 + 60 * system.time_dependent) * CALL
     changing = system.time_dependent * (radau.STAGES * (sampling_seconds(job) + 60 * CALL) + eigh_seconds(size))
     seconds, matrices = steps * ((4 + 0.6 * digits) * iteration + changing), radau.STAGES * (radau.RESTART + 14)
-    krylov = _krylov_applications(job) * (rate_seconds(2, 200) + 25 * CALL) + 20 * size**3 * FLOP + 600 * CALL
+    krylov = _krylov_applications(job) * (rate_seconds(1, 80) + 25 * CALL) + 20 * size**3 * FLOP + 600 * CALL
     try_krylov = not system.time_dependent and krylov < seconds
     matrices += (transport + 3) * (radau.STAGES if system.time_dependent else 1)
 
@@ -186,7 +186,7 @@ def plans(job: Job) -> list[Plan]:
 
     memory = Memory(0.0, 8.0 * matrices * size**2 + history_bytes(job, size**2, 3))
     settings = {"method": "moments", "storage": "dense"}
-    return [Plan("moments", settings, krylov if try_krylov else seconds, memory, 0, 9, execute)]
+    return [Plan("moments", settings, krylov if try_krylov else seconds, memory, 0, lambda: 9, execute)]
 
 
 def _suits(job: Job) -> bool:

@@ -48,7 +48,7 @@ def plans(job: Job) -> list[Plan]:
             f"Monte Carlo stores no modes above {LARGEST_FOR_MODES:,} unknowns, unless output.covariance is set."
         )
     settings = {"method": "montecarlo", "samples": method.samples, "seed": method.seed}
-    return [Plan("montecarlo", settings, seconds, memory, method.samples * steps, 2, execute, notices)]
+    return [Plan("montecarlo", settings, seconds, memory, method.samples * steps, lambda: 2, execute, notices)]
 
 
 SOLVER = Solver(

@@ -18,6 +18,7 @@ WINDOW = 6  # the most runs that one extrapolation uses
 _ROUND_OFF = 2e-14
 _BEST_GAIN = 200  # a run that seems to gain more than this on the last may be lucky
 _RETRIES = 4
+_MOST_UNSTABLE_LEVELS = 12
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,11 @@ def refine(run: Run, job: Job, ladder: Ladder) -> tuple[Outcome, int]:
             try:
                 history = ladder.solve(table.level, table.tightened)
             except UnstableError:
-                if not ladder.affordable(table.level + 1):
+                if (
+                    ladder.order is None
+                    or table.level >= _MOST_UNSTABLE_LEVELS
+                    or not ladder.affordable(table.level + 1)
+                ):
                     raise
                 action = "discard"
             else:

@@ -10,7 +10,6 @@ from spdempi.running.run import Run
 from spdempi.solvers import direct_grid
 from spdempi.solvers.staged import costs
 from spdempi.solvers.staged.dense_passes import DensePasses, Tensor
-from spdempi.solvers.staged.passes import expected_passes
 from spdempi.solvers.staged.stepping import stepping_for
 
 
@@ -31,10 +30,10 @@ def plans(job: Job) -> list[Plan]:
     def build() -> Collocation:
         return Collocation(job.system, method.level, method.modes)
 
-    stepping, count = stepping_for(job), expected_passes(job, order=1, chaos_order=1)
+    stepping = stepping_for(job)
     step1 = costs.collocation_seconds(job, terms, stepping)
     tensor = Tensor(build, terms, (terms - 1) * job.system.size, step1)
-    passes = DensePasses(job, {"method": "scm", "level": method.level}, tensor, stepping, 1, count)
+    passes = DensePasses(job, {"method": "scm", "level": method.level}, tensor, stepping, lambda: 1)
     plan = passes.plan()
     if not job.problem.output.moments:
         return [plan]

@@ -1,6 +1,8 @@
 """method.name = "wce": the recursive multi-stage Wiener chaos expansion, with a dense or a low-rank covariance."""
 
+from collections.abc import Callable
 from decimal import Decimal
+from functools import partial
 
 from spdempi import limits
 from spdempi.errors import InputError
@@ -11,7 +13,6 @@ from spdempi.running.plan import Plan, Solver
 from spdempi.solvers.staged import costs
 from spdempi.solvers.staged.dense_passes import DensePasses, Tensor
 from spdempi.solvers.staged.lowrank_passes import LowRankPasses
-from spdempi.solvers.staged.passes import expected_passes
 from spdempi.solvers.staged.stepping import Stepping, stepping_for
 from spdempi.space.dynamics import DenseDynamics
 
@@ -41,21 +42,24 @@ def plans(job: Job) -> list[Plan]:
         shape = costs.Shape(
             terms, job.system.noise_count * count_multi_indices(chaos_order - 1, variables), chaos_order
         )
-        order = 2 if job.system.additive or (chaos_order > 1 and job.commuting) else 1
-        count = expected_passes(job, order, chaos_order)
+        order = partial(_order_in_step, job, chaos_order)
         if method.storage != "lowrank":
-            found.append(_dense(job, shape, stepping, order, count).plan())
-        if method.storage == "lowrank" or (method.storage == "auto" and not wants_tensor):
-            found.append(LowRankPasses(job, shape, stepping, order, count).plan())
+            found.append(_dense(job, shape, stepping, order).plan())
+        if method.storage == "lowrank" or (method.storage == "auto" and not wants_tensor and not found[-1].instant):
+            found.append(LowRankPasses(job, shape, stepping, order).plan())
     return found
 
 
-def _dense(job: Job, shape: costs.Shape, stepping: Stepping, order: int, count: int) -> DensePasses:
+def _order_in_step(job: Job, chaos_order: int) -> int:
+    return 2 if job.system.additive or (chaos_order > 1 and job.commuting) else 1
+
+
+def _dense(job: Job, shape: costs.Shape, stepping: Stepping, order: Callable[[], int]) -> DensePasses:
     def build() -> WienerChaos:
         return WienerChaos(DenseDynamics(job.system), shape.levels, job.problem.method.modes)
 
     tensor = Tensor(build, shape.terms, shape.terms * job.system.size, costs.chaos_tensor_seconds(job, shape, stepping))
-    return DensePasses(job, {"method": "wce", "order": shape.levels}, tensor, stepping, order, count)
+    return DensePasses(job, {"method": "wce", "order": shape.levels}, tensor, stepping, order)
 
 
 SOLVER = Solver(

@@ -45,8 +45,9 @@ class Grid:
     def states(self, fields: Array) -> Array:
         """The states of fields, whose dimensions of length one stand for constants."""
         batch = fields.shape[: -len(self.shape)]
-        inner = np.broadcast_to(fields, (*batch, *self.shape))[self.free]
-        return np.reshape(inner * self._root_weights, (*batch, self.unknowns))
+        if self.unknowns < self.points:
+            fields = np.broadcast_to(fields, (*batch, *self.shape))[self.free]
+        return (fields * self._root_weights).reshape(*batch, self.unknowns)
 
     def fields(self, states: Array, power: int = 1) -> Array:
         """The fields of states, zero on Dirichlet walls. `power` is 2 for squares of states, such as variances."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from spdempi.arrays import Array
+from spdempi.arrays import Array, largest
 from spdempi.errors import InputError
 from spdempi.problem.functions import DERIVATIVES
 from spdempi.problem.tree import Node, evaluate
@@ -33,7 +33,7 @@ def sample(key: str, node: Node, grid: Grid, **others: Any) -> Array:
 
     The result broadcasts against fields: it has length one along each axis on which it does not depend.
     """
-    if node.op == "number" and np.isfinite(node.value):
+    if node.op == "number" and abs(node.value) < 1e100:
         return np.full((1,) * len(grid.shape), node.value)
     variables = grid.coordinates | others
 
@@ -59,8 +59,8 @@ def sample(key: str, node: Node, grid: Grid, **others: Any) -> Array:
 
 def require_finite(key: str, values: Array, variables: Mapping[str, Any]) -> None:
     """Refuse values that are not finite, or so large that their products would not be."""
-    bad = ~(np.abs(values) < 1e100)
-    if bad.any():
+    if not largest(values) < 1e100:
+        bad = ~(np.abs(values) < 1e100)
         raise InputError(
             f"{key}: the value is not finite (or over 1e100){place_of(bad, variables)}. "
             "Look for a division by zero, or a root or logarithm of a negative number."

@@ -110,10 +110,8 @@ class System:
 def sampled_operator(key: str, form: Form, indices: Mapping[str, Sequence[float]], grid: Grid, time: float) -> Operator:
     """The operator of a form at one time, with a member for each combination of the `indices`."""
     dimensions = 2 + len(grid.shape)
-    members = [
-        spread(values.ravel(), -dimensions)
-        for values in np.meshgrid(*(np.array(each, float) for each in indices.values()), indexing="ij")
-    ]
+    combinations = np.meshgrid(*(np.array(each, float) for each in indices.values()), indexing="ij") if indices else ()
+    members = [spread(values.ravel(), -dimensions) for values in combinations]
     variables = {"t": time, **dict(zip(indices, members, strict=True))}
 
     def values(node: Node) -> Array:

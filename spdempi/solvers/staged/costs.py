@@ -117,7 +117,7 @@ def truncation_seconds(size: int, terms: int, rank: int) -> float:
 
 def lowrank_memory(job: Job, terms: int, rank: int, runs: int) -> Memory:
     size = job.system.size
-    stack = (rows_per_group(rank, terms) + SPECIAL_ROWS) * terms + rank
+    stack = rank + terms * (1 if job.system.additive else rows_per_group(rank, terms) + SPECIAL_ROWS)
     batch = 6 * max(terms * size, 2**22) + 4 * stack**2
     return Memory(
         8.0 * ((stack + 3 * rank) * size / job.resources.ranks + batch), history_bytes(job, 2 * rank * size, runs)

@@ -32,9 +32,9 @@ class Tensor(NamedTuple):
 
 class DensePasses(Passes):
     def __init__(
-        self, job: Job, settings: dict[str, Any], tensor: Tensor, stepping: Stepping, order: int, count: int
+        self, job: Job, settings: dict[str, Any], tensor: Tensor, stepping: Stepping, order: Callable[[], int]
     ) -> None:
-        super().__init__(job, settings, stepping, order, count)
+        super().__init__(job, settings, stepping, order)
         self.tensor = tensor
         self.distributed = self._distributes()
         self.settings |= {"storage": "dense", "recursion": "distributed" if self.distributed else "root"}

@@ -75,7 +75,7 @@ class FactoredSolver:
             for leg in self.schedule.legs[self.leg_index :]:
                 marks = set(leg.marks)
                 for index in range(self.done, leg.stages):
-                    slab = self.recursion.stage(self.slab, self._propagator(leg, index), (self.leg_index, index))
+                    slab = self._next_slab(leg, index)
                     self.done, self._time = index + 1, leg.start + (index + 1) * leg.step
                     if not leg.detour:
                         self.slab = slab
@@ -85,6 +85,13 @@ class FactoredSolver:
                 self.leg_index, self.done = self.leg_index + 1, 0
         run.alone(lambda: require_plausible(self.job, self.schedule.times, self.history))
         return self.history
+
+    def _next_slab(self, leg: Leg, index: int) -> Array:
+        propagate, seed = self._propagator(leg, index), (self.leg_index, index)
+        if not self.job.system.additive:
+            return self.recursion.stage(self.slab, propagate, seed)
+        drift = partial(WienerChaos(self.chaos.dynamics, order=0, modes=1).propagate, self.stepping.stage(leg, index))
+        return self.recursion.additive_stage(self.slab, propagate, drift, seed)
 
     def _propagator(self, leg: Leg, index: int) -> Propagate:
         stage, world = self.stepping.stage(leg, index), self.run.world

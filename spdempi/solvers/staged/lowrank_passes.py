@@ -2,10 +2,11 @@
 
 import math
 from bisect import bisect_right
+from collections.abc import Callable
 from functools import cached_property
 
 from spdempi.methods.chaos import WienerChaos
-from spdempi.recursion.lowrank import SPECIAL_ROWS, Limits
+from spdempi.recursion.lowrank import PROBES, SPECIAL_ROWS, Limits
 from spdempi.running.history import History
 from spdempi.running.job import Job
 from spdempi.running.plan import Memory, Outcome
@@ -32,20 +33,20 @@ def truncation_for(job: Job) -> float:
     if not method.step:
         return job.tolerance / 20
     # A large grid cannot afford the rank for eleven digits, and the step would not give them.
-    default = 1e-11 if job.system.size <= 1024 else min(max(1e-3 / job.schedule.stages**2, 1e-11), 1e-5)
+    default = 1e-11 if job.system.size <= 4096 else min(max(1e-3 / job.schedule.stages**2, 1e-11), 1e-5)
     return method.truncation or default
 
 
 class LowRankPasses(Passes):
     """Rows are propagated without matrices, with the inverse of one, or by the dense tensor: whichever is cheapest."""
 
-    def __init__(self, job: Job, shape: costs.Shape, stepping: Stepping, order: int, count: int) -> None:
+    def __init__(self, job: Job, shape: costs.Shape, stepping: Stepping, order: Callable[[], int]) -> None:
         self.shape, self.truncation = shape, truncation_for(job)
         settings = {"method": "wce", "order": shape.levels, "storage": "lowrank", "truncation": self.truncation}
-        super().__init__(job, settings, stepping, order, count)
+        super().__init__(job, settings, stepping, order)
         self.rank = costs.expected_rank(job, self.truncation)
         free, dense = (
-            costs.chaos_seconds(job, shape, stepping, self.rank + SPECIAL_ROWS, flag) for flag in (True, False)
+            costs.chaos_seconds(job, shape, stepping, self._full_rows(self.rank), flag) for flag in (True, False)
         )
         inverting = costs.inverting_seconds(job) / job.schedule.stages
         self.matrix_free = job.system.size > _LARGEST_WITH_MATRICES or free < dense + inverting
@@ -56,13 +57,22 @@ class LowRankPasses(Passes):
         accuracy = min(max(self.truncation / 100, 1e-13), 1e-7)
         return MatrixFreeDynamics(self.job.system, accuracy) if self.matrix_free else DenseDynamics(self.job.system)
 
+    def _full_rows(self, rank: int) -> float:
+        """The work of a stage, in rows with all their terms. Additive noise acts on the mean alone."""
+        return 1 + (rank + PROBES) / (self.shape.terms if self.job.system.additive else 1)
+
     def _solving_seconds(self, schedule: Schedule, rank: int) -> float:
-        stage = costs.chaos_seconds(self.job, self.shape, self.stepping, rank + SPECIAL_ROWS, self.matrix_free)
+        stage = costs.chaos_seconds(self.job, self.shape, self.stepping, self._full_rows(rank), self.matrix_free)
         return schedule.stages * stage + (not self.matrix_free) * len(schedule.legs) * costs.inverting_seconds(self.job)
 
     def _map_seconds(self, schedule: Schedule, rank: int) -> float:
         system = self.job.system
-        if self.matrix_free or system.time_dependent or self.shape.terms * system.size**2 > _LARGEST_MAP:
+        if (
+            self.matrix_free
+            or system.time_dependent
+            or system.additive
+            or self.shape.terms * system.size**2 > _LARGEST_MAP
+        ):
             return math.inf
         stage = 2 * self.shape.terms * (rank + SPECIAL_ROWS + 16) * system.size**2 * FLOP + 5 * CALL
         tensors = costs.tensors_needed(self.job, schedule) * costs.chaos_tensor_seconds(
@@ -72,11 +82,13 @@ class LowRankPasses(Passes):
 
     def seconds(self, schedule: Schedule, rank: int | None = None) -> float:
         rank = self.rank if rank is None else rank
-        truncating = schedule.stages * costs.truncation_seconds(self.job.system.size, self.shape.terms, rank)
+        system = self.job.system
+        rows = (1, rank + self.shape.terms) if system.additive else (self.shape.terms, rank)
+        truncating = schedule.stages * costs.truncation_seconds(system.size, *rows)
         return truncating + min(self._map_seconds(schedule, rank), self._solving_seconds(schedule, rank))
 
     def solves(self, schedule: Schedule) -> float:
-        return schedule.stages * self.shape.terms * (self.rank + SPECIAL_ROWS)
+        return schedule.stages * self.shape.terms * self._full_rows(self.rank)
 
     def memory(self) -> Memory:
         return costs.lowrank_memory(self.job, self.shape.terms, self.rank, self.kept_runs)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 from spdempi.arrays import Array
@@ -21,13 +22,11 @@ _PATIENCE = 60.0  # a pass is tried if it takes under this many seconds, or this
 _SPARE_PASSES = 2
 
 
-def expected_passes(job: Job, order: int, chaos_order: int) -> int:
+def _expected_passes(job: Job, order: int) -> int:
     """How many passes the job will take. Walls spoil the extrapolation, and white noise more so."""
-    if job.problem.method.step:
-        return 1
     step, rates = job.schedule.longest_step, job.rates
     digits = -math.log10(max(job.tolerance, FINEST_TOLERANCE))
-    passes = 1.6 + digits / (1.2 if job.system.grid.stiff else 2.3) + 0.6 * (chaos_order == 1) - 0.2 * order
+    passes = 2.5 + digits / (1.3 if job.system.grid.stiff else 2.3) - 0.4 * order
     passes += math.log2(1 + 4 * (rates.noise + rates.growth) * step)
     if any(noise.white for noise in job.system.noises):
         passes = max(passes, math.log2(1 + rates.fastest * step) + digits / 2)
@@ -35,10 +34,11 @@ def expected_passes(job: Job, order: int, chaos_order: int) -> int:
 
 
 class Passes(ABC):
-    """A staged method with one storage, of the `order` in the step, which expects to make `count` passes."""
+    """A staged method with one storage, which expects to make `count` passes. `order` gives its order in the step."""
 
-    def __init__(self, job: Job, settings: dict[str, Any], stepping: Stepping, order: int, count: int) -> None:
-        self.job, self.settings, self.stepping, self.order, self.count = job, settings, stepping, order, count
+    def __init__(self, job: Job, settings: dict[str, Any], stepping: Stepping, order: Callable[[], int]) -> None:
+        self.job, self.settings, self.stepping, self.order = job, settings, stepping, order
+        count = self.count = 1 if job.problem.method.step else _expected_passes(job, order())
         self.schedules = [job.schedule.subdivided(2**level) if level else job.schedule for level in range(count)]
         self.kept_runs = 1 if job.problem.method.step else min(count + _SPARE_PASSES, WINDOW + 2)
         self.fallback_seconds = math.inf
@@ -117,7 +117,7 @@ class Passes(ABC):
                 return 0.0
             return unresolved_variance(self.dynamics, history, coarsest.times, step)
 
-        return Ladder(solve, coarsest.times, self.order, affordable, max(job.tolerance, FINEST_TOLERANCE), unseen)
+        return Ladder(solve, coarsest.times, self.order(), affordable, max(job.tolerance, FINEST_TOLERANCE), unseen)
 
 
 def _long_step_warnings(job: Job) -> list[str]:

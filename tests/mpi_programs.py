@@ -1,0 +1,153 @@
+"""Programs that the tests start under mpiexec:  python -m tests.mpi_programs NAME [ARGUMENTS]"""
+
+import itertools
+import os
+import sys
+import time
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from threadpoolctl import threadpool_info
+
+import spdempi
+from spdempi.cli.main import main
+from spdempi.errors import Stopped
+from spdempi.methods.chaos import WienerChaos
+from spdempi.parallel import machine, mpi
+from spdempi.parallel.connect import world_of
+from spdempi.pipeline.execution import execute
+from spdempi.pipeline.planning import plan_for
+from spdempi.problem.problem import read_problem
+from spdempi.recursion.distributed import DistributedMap, shares, terms_needed
+from spdempi.recursion.lowrank import Limits, LowRankRecursion
+from spdempi.recursion.stage_map import Moments
+from spdempi.running.checkpoints import Checkpoints
+from spdempi.running.run import Reporter, Run
+from spdempi.solvers.staged.traffic import distributed_stage, lowrank_stage
+from tests.parallel_cases import CASES, with_method
+from tests.support import assert_same, error, example3
+
+WORLD = MPI.COMM_WORLD
+
+
+def same_answers():
+    """Every method and storage on these ranks against one rank, with arrays split into very short messages."""
+    mpi.MESSAGE_ENTRIES = 97
+    for name, config in CASES.items():
+        found = spdempi.solve(config, comm=WORLD)
+        assert found.attrs["ranks"] == WORLD.size
+        if WORLD.rank == WORLD.size - 1:
+            alone = spdempi.solve(with_method(config, recursion="root"))
+            assert_same(found, alone, 1e-10)
+            for key, array in getattr(alone, "propagator", {}).items():
+                assert error(found.propagator[key], array) < 1e-12
+            if config["method"].get("storage") == "lowrank" and "step" in config["method"]:
+                assert_same(found, spdempi.solve(with_method(config, storage="dense")), 1e-9)
+            assert found.attrs.get("recursion") == config["method"].get("recursion", found.attrs.get("recursion")), name
+    with pytest.raises(spdempi.InputError, match="cannot read"):
+        spdempi.solve("missing.toml", comm=WORLD)
+
+
+def attempt(config, comm, ticks):
+    """Run on `comm` until that many ticks have passed. Returns whether the run was finished."""
+    with closing(world_of(comm)) as world:
+        problem, counter = read_problem(config), itertools.count()
+        checkpoints = Checkpoints(Path("out.h5"), problem, time.monotonic())
+        world.on_root(lambda: checkpoints.open(fresh=False))
+        run = Run(
+            world, Reporter(), checkpoints, lambda: "the test" if world.is_root and next(counter) >= ticks else ""
+        )
+        try:
+            result = execute(plan_for(problem, world), run, time.monotonic())
+        except Stopped:
+            return False
+        if world.is_root:
+            assert_same(result, spdempi.solve(config), 1e-10)
+            checkpoints.remove()
+        return True
+
+
+def stop_and_continue():
+    """Stop each case again and again, and continue it each time on another number of ranks."""
+    spdempi.methods.chaos._BATCH_ENTRIES = spdempi.methods.collocation._BATCH_ENTRIES = 1  # Step 1 in several rounds
+    spdempi.solvers.direct_grid._BATCH_ENTRIES = 100
+    teams = [WORLD.Split(int(WORLD.rank < size)) for size in range(1, WORLD.size + 1)]
+    with closing(world_of(WORLD)) as everyone:
+        for name, config in CASES.items():
+            for stops in range(200):
+                size = 1 + stops % WORLD.size
+                finished = attempt(config, teams[size - 1], stops // 2) if WORLD.rank < size else None
+                if everyone.broadcast(finished):
+                    break
+            assert 0 < stops < 199, name
+
+
+def traffic():
+    """The model's bytes against those that one stage really sends."""
+    size, terms, rank = 600, 5, 120
+    with closing(world_of(WORLD)) as world:
+        held = terms_needed(shares(terms, size, world.size)[world.rank], size)
+        DistributedMap(np.ones((len(held), size, size)), np.ones(terms), world)(Moments(np.ones(size), np.eye(size)))
+        assert (world.messages_sent, world.bytes_sent) == (1, distributed_stage(size, terms, world.size).sent)
+
+        world.bytes_sent = 0
+        recursion = LowRankRecursion(world, size, np.ones(terms), Limits(1e-9, np.inf, np.inf), lambda: None)
+        factor = np.random.default_rng(0).standard_normal((rank, size))
+
+        def within_the_span(rows):
+            return np.array([rows, *(np.roll(rows @ factor.T, j, axis=1) @ factor / size for j in range(1, terms))])
+
+        recursion.stage(recursion.start(factor[0], factor), within_the_span, (0,))
+        counted = np.mean(world.gather_everywhere(world.bytes_sent))
+        assert counted == pytest.approx(lowrank_stage(size, terms, rank, world.size).sent, rel=0.01)
+
+
+def threads():
+    def count():
+        return max(library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas")
+
+    with closing(world_of(WORLD)) as world, world.cores.sharing(one_thread=False):
+        cores = min(len(frozenset().union(*WORLD.allgather(machine.own_cores()))), machine.core_quota())
+        assert count() == max(1, min(cores // world.size, len(machine.own_cores())))
+        assert world.on_root(count) == (cores if world.is_root else None)
+        start = time.process_time()
+        world.on_root(lambda: time.sleep(1))
+        assert time.process_time() - start < 0.5  # processor time: the waiting ranks sleep
+
+
+def memory_decides_the_recursion():
+    def chosen(memory):
+        config = example3(600, method={"step": 0.1, "order": 3, "modes": 3, "storage": "dense"}, run={"memory": memory})
+        with closing(world_of(WORLD)) as world:
+            world.nodes, world.ranks_per_node = (2, 1) if memory != "9 GB" else (1, 2)
+            return plan_for(read_problem(config), world).usable[0].settings["recursion"]
+
+    assert [chosen(memory) for memory in ("9 GB", "400 MB", "10 GB")] == ["root", "distributed", "distributed"]
+
+
+def failing(how, rank):
+    """The command line, with a fault on one rank."""
+
+    def fault(*_arguments):
+        if how == "death":
+            os.kill(os.getpid(), 9)
+        raise ZeroDivisionError("planted fault")
+
+    if WORLD.rank == int(rank):
+        if how == "outside shared work":
+            spdempi.solvers.staged.dense.DenseSolver.solve = fault
+        else:
+            WienerChaos.solve = fault
+    sys.exit(main(["job.toml"]))
+
+
+if __name__ == "__main__":
+    try:
+        globals()[sys.argv[1]](*sys.argv[2:])
+    except (Exception, pytest.fail.Exception):
+        sys.excepthook(*sys.exc_info())
+        time.sleep(0.1)
+        WORLD.Abort(9)

@@ -1,0 +1,44 @@
+"""Small jobs that between them take every path through the ranks and the checkpoints."""
+
+from tests.support import example3, periodic, problem, walls
+
+
+def with_method(config, **method):
+    return config | {"method": config["method"] | method}
+
+
+def _changing(points, **tables):
+    return problem(
+        "0.2*u_xx + t", ["0.3*cos(t)*u_x", "x*u"], "1", walls(points, values=[1, "t"]), outputs=[0.3, 0.5], **tables
+    )
+
+
+def _plane(**tables):
+    noise = ["0.4*sin(y)*u_x", {"term": "0.3*u", "correlation": "cos(x - x2)"}]
+    return problem("0.2*(u_xx + u_yy)", noise, "cos(x)", periodic(6), y=periodic(5), outputs=[0.33], **tables)
+
+
+_ALL = {"covariance": "all"}
+CASES = {
+    "wce": example3(9, method={"step": 0.1, "modes": 2}, output={"propagator": True, **_ALL}),
+    "wce, many stages": example3(9, method={"step": 0.001}),
+    "fewer tasks than ranks": problem(
+        "0", ["u"], "2 + cos(x)", periodic(2), method={"step": 0.25, "recursion": "distributed"}
+    ),
+    "scm": _plane(method={"name": "scm", "step": 0.125, "level": 3}, output={"propagator": True}),
+    "wce, distributed": _plane(method={"step": 0.125, "recursion": "distributed"}, output=_ALL),
+    "scm, distributed": _changing(6, method={"name": "scm", "step": 0.25, "substeps": 2, "recursion": "distributed"}),
+    "stages shared": _changing(6, method={"step": 0.125, "substeps": 2}),
+    "low rank": _plane(method={"step": 0.125, "storage": "lowrank"}, output=_ALL),
+    "low rank, changing": _changing(7, method={"step": 0.25, "substeps": 1, "storage": "lowrank"}),
+    "low rank, additive": problem(
+        "u_xx", ["1", "sin(x)"], "1", periodic(300), method={"step": 0.25, "storage": "lowrank"}
+    ),
+    "tolerance": example3(9, method={"name": "wce", "tolerance": 1e-4}),
+    "tolerance, low rank": example3(9, method={"storage": "lowrank", "tolerance": 1e-2}, outputs=2),
+    "moments by Krylov": example3(9, method={"tolerance": 1e-6}),
+    "moments by Radau": _changing(5, method={"name": "moments", "tolerance": 1e-3}),
+    "sampling": _plane(method={"name": "montecarlo", "step": 0.25, "samples": 5000}, output={"moments": [3]}),
+    "sampling to a tolerance": example3(6, method={"name": "montecarlo", "tolerance": 0.2}, outputs=1),
+    "higher moments": example3(6, method={"name": "scm", "step": 0.25, "level": 3}, output={"moments": [3]}),
+}

@@ -1,0 +1,82 @@
+"""Low-rank storage on one rank; test_mpi.py has it on several."""
+
+import numpy as np
+import pytest
+
+import spdempi
+from spdempi.parallel.world import World
+from spdempi.problem.problem import read_problem
+from spdempi.running.job import prepare
+from spdempi.space.dynamics import DenseDynamics
+from spdempi.space.matrix_free import MatrixFreeDynamics
+from spdempi.space.sparse_modes import sparse_matrix
+from tests.support import assert_same, error, line, periodic, problem, walls
+
+SHEARS = ["0.4*sin(y)*u_x", "0.4*cos(y)*u_x", "0.4*sin(x)*u_y", "0.4*cos(x)*u_y"]
+CASES = {
+    "plain diffusion": problem(
+        "0.01*(u_xx + u_yy)", SHEARS, "cos(x)*cos(y)", periodic(8), y=periodic(7), calculus="stratonovich"
+    ),
+    "few harmonics": problem(
+        "u_xx + (2 + cos(x))*u_yy + dx(sin(y + x)*u)", ["dx(cos(x)*u)/2", "u"], "1", periodic(6), y=periodic(8)
+    ),
+    "many harmonics": problem("dx(exp(sin(x))*u_x) + u_yy", ["exp(cos(y))*u"], "1", periodic(70), y=periodic(3)),
+    "walls and line": problem(
+        "(1 + x)*u_xx + u_yy + u_x + t*exp(-y^2)",
+        ["u_x/2 + exp(-y^2)"],
+        "exp(-y^2)",
+        walls(7, ["neumann", "dirichlet"], values=[1, 2]),
+        y=line(6),
+    ),
+    "additive": problem("u_xx + x", [{"term": "sin(k*x)", "k": "1..4"}], "1", walls(9), initial_noise=["x"]),
+    "field": problem("u_xx", [{"term": "u/2", "correlation": "white"}], "1", walls(9), initial_noise=["x", "x^2"]),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_steps_without_matrices_agree_with_matrices(case):
+    system = prepare(read_problem(CASES[case]), World()).system
+    states = np.random.default_rng(0).standard_normal((system.noise_count, 3, system.size))
+    dense, free = DenseDynamics(system), MatrixFreeDynamics(system, 1e-13)
+    assert error(free.states(free.resolve(0.3, 0.05, free.rows(states))), dense.resolve(0.3, 0.05, states)) < 1e-11
+    assert error(free.states(free.perturb(0.3, free.rows(states[0]))), dense.perturb(0.3, states[0])) < 1e-12
+    assert error(free.states(free.perturb_each(0.3, free.rows(states))), dense.perturb_each(0.3, states)) < 1e-12
+    is_sparse = sparse_matrix(system.grid, [system.at(0).drift]) is not None
+    assert is_sparse == (case in ("plain diffusion", "few harmonics"))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_low_rank_agrees_with_dense(case):
+    tables = {"output": {"covariance": "all", "modes": 3}, "time": {"end": 0.2, "outputs": [0.07, 0.1]}}
+    low, dense = (
+        spdempi.solve(CASES[case] | tables | {"method": {"step": 0.05, "storage": s}}) for s in ("lowrank", "dense")
+    )
+    assert_same(low, dense, 1e-9)
+    assert error(low.mode_variance, dense.mode_variance) < 1e-9
+
+
+def test_the_truncation_error_is_estimated():
+    dense = spdempi.solve(CASES["plain diffusion"] | {"method": {"step": 0.05, "storage": "dense"}})
+    low = spdempi.solve(CASES["plain diffusion"] | {"method": {"step": 0.05, "storage": "lowrank", "truncation": 0.02}})
+    assert 0.5 < low.attrs["truncation_error"] / error(low.variance[-1], dense.variance[-1]) < 5
+
+
+def test_a_long_axis_needs_no_matrix():
+    tables = {"method": {"tolerance": 1e-4}, "run": {"memory": "450 MB"}}
+    result = spdempi.solve(problem("0.125*u_xx", ["0.5*u_x"], "cos(x)", periodic(8192), **tables))
+    assert result.attrs["storage"] == "lowrank"
+    assert error(result.second_moment[-1], (1 + np.exp(-0.5) * np.cos(2 * result.x)) / 2) < 1e-4
+
+
+def test_a_rank_that_outgrows_memory_is_reported(monkeypatch):
+    monkeypatch.setattr("spdempi.pipeline.planning.memory_needed", lambda job, plan: 0)  # as if the guess were far off
+    config = CASES["plain diffusion"] | {"method": {"step": 0.05, "storage": "lowrank"}, "run": {"memory": "150 kB"}}
+    with pytest.raises(spdempi.NumericalError, match=r"rank has grown to \d+.*memory"):
+        spdempi.solve(config)
+
+
+def test_a_rank_that_makes_dense_storage_faster_gives_way_to_it(monkeypatch):
+    monkeypatch.setattr("spdempi.solvers.staged.costs.expected_rank", lambda job, truncation: 1)
+    config = CASES["plain diffusion"] | {"domain": {"x": periodic(14), "y": periodic(14)}}
+    result = spdempi.solve(config | {"method": {"step": 0.05}}, progress=False)
+    assert result.attrs["storage"] == "dense" and "seconds_lowrank" in result.attrs
