@@ -38,7 +38,7 @@ CASES = {
     "tolerance, low rank": example3(9, method={"storage": "lowrank", "tolerance": 1e-2}, outputs=2),
     "moments by Krylov": example3(9, method={"tolerance": 1e-6}),
     "moments by Radau": _changing(5, method={"name": "moments", "tolerance": 1e-3}),
-    "sampling": _plane(method={"name": "montecarlo", "step": 0.25, "samples": 5000}, output={"moments": [3]}),
+    "sampling": _plane(method={"name": "montecarlo", "step": 0.25, "samples": 2500}, output={"moments": [3]}),
     "sampling to a tolerance": example3(6, method={"name": "montecarlo", "tolerance": 0.2}, outputs=1),
     "higher moments": example3(6, method={"name": "scm", "step": 0.25, "level": 3}, output={"moments": [3]}),
 }

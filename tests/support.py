@@ -48,7 +48,7 @@ def example3(points=20, **tables):
 
 def error(found, exact):
     """The largest error, relative to the largest exact value."""
-    return np.abs(found - exact).max() / np.abs(exact).max()
+    return np.abs(found - exact).max() / max(np.abs(exact).max(), 1e-300)
 
 
 def assert_same(found, expected, tolerance=1e-11):
@@ -56,7 +56,8 @@ def assert_same(found, expected, tolerance=1e-11):
     for name in (*FIELDS, "energy", "covariance", "moment_3", "mean_standard_error"):
         assert hasattr(found, name) == hasattr(expected, name)
         if hasattr(expected, name):
-            assert error(getattr(found, name), getattr(expected, name)) < tolerance, name
+            difference = error(getattr(found, name), getattr(expected, name))
+            assert difference < tolerance, f"{name} differs by {difference:.1e} in {found}"
 
 
 def write(folder, config, name="job.toml"):

@@ -10,7 +10,7 @@ import spdempi
 from spdempi.cli.main import main
 from tests.support import JOBS, command, environment, example3, problem, run, write
 
-LONG = problem("(1 + t)*u_xx", ["u"], "cos(x)", method={"step": 1e-7}, run={"walltime": 4})
+LONG = problem("(1 + t)*u_xx", ["u"], "cos(x)", method={"step": 1e-7}, run={"walltime": 3.5})
 
 
 def test_the_public_names_and_a_light_import(tmp_path):

@@ -4,7 +4,9 @@ The number of applications follows the square root of the stiffness, whatever th
 The same iteration serves a stage map and the differential equation of the moments.
 """
 
-from collections.abc import Sequence
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Protocol
 
 import numpy as np
@@ -38,31 +40,31 @@ def expected_applications(stiffness: float) -> float:
     return float(max(8 + 3 * stiffness**0.5, stiffness / 4))
 
 
-def by_krylov(
-    flow: Flow,
-    moments: Moments,
-    marks: Sequence[float],
-    done: float = 0,
-    accuracy: float = 1e-13,
-    least_span: float = 0,
-) -> Progress:
-    """Advance to the rising `marks`, with the relative `accuracy` for each space.
+def by_krylov(flow: Flow, moments: Moments, counts: Sequence[float], done: float = 0) -> Progress:
+    """The route for a stage map: to round-off, and only while a space gains more stages than it costs."""
+    return chain.from_iterable(krylov_spaces(flow, moments, counts, done, 1e-13, LARGEST_DIMENSION / 2))
+
+
+def krylov_spaces(
+    flow: Flow, moments: Moments, marks: Sequence[float], done: float, accuracy: float, least_span: float
+) -> Iterator[list[tuple[float, Moments]]]:
+    """Advance to the rising `marks`, yielding what each space reaches with the relative `accuracy`.
 
     Stops early if a space reaches no further than `least_span`, or if the covariance would lose digits.
     """
     mean_evolutions: dict[float, Array] = {}
-    while pending := [mark for mark in marks if mark > done]:
-        reached = _one_space(flow, moments, done, pending, accuracy, least_span)
-        if not reached:
-            return
-        for mark, covariance in reached:
-            mean = moments.mean @ _cached_evolution(flow, flow.mean_change, mark - done, mean_evolutions)
-            if not keeps_digits(
-                flow.noise_strengths, (moments.mean, mean), mark - done, covariance, max(accuracy, 1e-11)
-            ):
+    while pending := marks[bisect_right(marks, done) :]:
+        reached = []
+        for mark, covariance in _one_space(flow, moments, done, pending, accuracy, least_span):
+            span = mark - done
+            mean = moments.mean @ _cached_evolution(flow, flow.mean_change, span, mean_evolutions)
+            if not keeps_digits(flow.noise_strengths, (moments.mean, mean), span, covariance, max(accuracy, 1e-11)):
                 return
             done, moments = mark, Moments(mean, covariance)
-            yield done, moments
+            reached.append((done, moments))
+        if not reached:
+            return
+        yield reached
 
 
 def _cached_evolution(flow: Flow, change: Array, span: float, known: dict[float, Array]) -> Array:

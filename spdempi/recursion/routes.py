@@ -1,9 +1,8 @@
 """Choose the cheapest way through Step 3 for a dense covariance."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
-from spdempi.recursion.krylov import LARGEST_DIMENSION, by_krylov, expected_applications
+from spdempi.recursion.krylov import by_krylov, expected_applications
 from spdempi.recursion.powers import by_powers, squarings_worthwhile
 from spdempi.recursion.stage_map import Moments, Progress, StageMap, by_stepping
 from spdempi.speeds import CALL, FLOP, TOUCH, eigh_seconds
@@ -14,7 +13,7 @@ LARGEST_FOR_KRYLOV = 400  # its basis is 130 covariances
 ROUTES: dict[str, Callable[..., Progress]] = {
     "stepping": by_stepping,
     "powers": by_powers,
-    "krylov": partial(by_krylov, least_span=LARGEST_DIMENSION / 2),
+    "krylov": by_krylov,
 }
 
 

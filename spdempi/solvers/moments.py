@@ -7,7 +7,7 @@ import numpy as np
 from spdempi.errors import NumericalError
 from spdempi.methods import radau
 from spdempi.methods.moment_equation import MomentEquation
-from spdempi.recursion.krylov import LARGEST_DIMENSION, by_krylov, expected_applications
+from spdempi.recursion.krylov import LARGEST_DIMENSION, expected_applications, krylov_spaces
 from spdempi.recursion.stage_map import Moments
 from spdempi.running.history import History
 from spdempi.running.job import FINEST_TOLERANCE, Job
@@ -42,12 +42,14 @@ class _Pass:
     def state(self) -> State:
         return {"time": self.time, **self.moments._asdict(), **self.history.saved("history")}
 
-    def arrive(self, time: float, moments: Moments) -> None:
-        self.time, self.moments = time, moments
-        require_finite(self.job, time, moments.mean, moments.covariance.diagonal())
-        if time == self.times[len(self.history)]:
-            self.history.add_dense(self.job, self.times, *moments)
-        self.run.tick("moment equation", time / self.times[-1])
+    def arrive(self, *points: tuple[float, Moments]) -> None:
+        """Move through these times. Only the last is a place to stop, so that a continued run takes the same steps."""
+        for time, moments in points:
+            require_finite(self.job, time, moments.mean, moments.covariance.diagonal())
+            if time == self.times[len(self.history)]:
+                self.history.add_dense(self.job, self.times, *moments)
+        self.time, self.moments = points[-1]
+        self.run.tick("moment equation", self.time / self.times[-1])
 
 
 def _by_krylov(run: Run, job: Job, aim: float) -> Outcome | None:
@@ -59,10 +61,9 @@ def _by_krylov(run: Run, job: Job, aim: float) -> Outcome | None:
     walk = _Pass(run, job, "krylov")
     least_span = walk.times[-1] * LARGEST_DIMENSION / (10 * _krylov_applications(job))
     with run.keeping("krylov", walk.state):
-        for time, moments in by_krylov(
-            MomentEquation(job.system.at(0.0)), walk.moments, walk.times, walk.time, accuracy, least_span
-        ):
-            walk.arrive(time, moments)
+        equation = MomentEquation(job.system.at(0.0))
+        for reached in krylov_spaces(equation, walk.moments, walk.times, walk.time, accuracy, least_span):
+            walk.arrive(*reached)
     if len(walk.history) < len(walk.times):
         return None
     # Round-off from an early, large mean or variance may swamp a late, small one.
@@ -123,13 +124,13 @@ class _RadauPasses:
             )
             if step is not None and accepted:
                 self.mesh.append(stop if count == 1 else walk.time + length)
-                walk.arrive(self.mesh[-1], Moments(step.mean, step.covariance))
+                walk.arrive((self.mesh[-1], Moments(step.mean, step.covariance)))
 
     def _step_to(self, walk: _Pass, stepper: radau.Radau, time: float, splits: int = 0) -> None:
         if time <= walk.time:
             return
         if step := stepper.step(walk.time, time - walk.time, *walk.moments):
-            walk.arrive(time, Moments(step.mean, step.covariance))
+            walk.arrive((time, Moments(step.mean, step.covariance)))
         elif splits > 10:
             raise self._failure(walk.time)
         else:

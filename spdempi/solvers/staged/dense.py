@@ -95,7 +95,7 @@ class DenseSolver:
         """With coefficients that depend on time, each stage has its own Step 1: deal whole stages to the ranks."""
         run, world, size = self.run, self.run.world, self.job.system.size
         shape = (len(self.method.weights), size, size)
-        per_round = world.size * max(1, 400 // self.stepping.solves // (1 + int(np.prod(shape)) // 8192))
+        per_round = world.size * max(1, 120 // self.stepping.solves // (1 + int(np.prod(shape)) // 8192))
 
         def tensors(indices: range) -> Array:
             solved = [whole_tensor(world, self.method, size, self.stepping.stage(leg, index)) for index in indices]
