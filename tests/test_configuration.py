@@ -107,7 +107,7 @@ REFUSED = [
     ('"wce"', '"scm"\nlevel = 30\nmodes = 500', "method.level, method.modes.*limit"),
     ('"sigma*u_x"', '{ term = "k*u", k = "1..1000000000" }', r"noise\[0\].k.*limit"),
     ('"sigma*u_x"', '{ term = "j*k*u", k = "1..9000", j = "1..9000" }', "equation.noise.*limit"),
-    ("step = 0.1", 'step = 0.1\n[run]\nmemory = "100 kB"', "memory.*domain.x.points"),
+    ("step = 0.1", 'step = 0.1\n[run]\nmemory = "10 kB"', "memory.*domain.x.points"),
     ("step = 0.1", "step = 0.1\n#" + "x" * 1_000_000, "size is over the limit"),
 ]
 

@@ -1,6 +1,7 @@
 """Real ranks under mpiexec."""
 
 import os
+from importlib.metadata import distributions
 
 import pytest
 
@@ -81,6 +82,12 @@ def test_a_launcher_of_another_library_is_explained(tmp_path):
     assert done.returncode == 2 and "does not match the MPI library" in done.stderr
     assert run(tmp_path, path, SLURM_STEP_NUM_TASKS="4", SPDEMPI_INDEPENDENT="1").returncode == 0
     assert run(tmp_path, path, SLURM_NTASKS="4").returncode == 0
+
+
+@pytest.mark.skipif(not any(distributions(name="mpich")), reason="needs the MPICH wheel")
+def test_open_mpis_launcher_with_the_mpich_wheel_is_explained(tmp_path):
+    done = run(tmp_path, write(tmp_path, example3()), OMPI_COMM_WORLD_SIZE="2", PMIX_RANK="0", PMIX_NAMESPACE="job")
+    assert done.returncode == 2 and "does not match the MPI library" in done.stderr
 
 
 def test_without_an_mpi_library(tmp_path):

@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import NoReturn
 
 from spdempi.errors import InputError, SpdempiError
-from spdempi.parallel.launcher import launched_rank
+from spdempi.parallel.launcher import speaks_for_all
 from spdempi.version import VERSION
 
 _STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+_SECONDS_BEFORE_INSISTING = 5  # a Ctrl-C this long after the first ends the run without waiting for a checkpoint
 _OTHER_COMMANDS = """\
 other commands (each has --help):
   spdempi converge CONFIG --steps 0.1 0.01   errors and orders for several steps
@@ -74,11 +75,17 @@ def _parser(command: str) -> _Parser:
     return parser
 
 
-def _catch_stop_signals() -> list[str]:
-    """A list to which the name of each signal that asks for a stop is added."""
-    received: list[str] = []
+def _catch_stop_signals() -> dict[str, float]:
+    """The signals that have asked for a stop so far, by name, with when each first came."""
+    received: dict[str, float] = {}
+
+    def catch(number: int, _frame: object) -> None:
+        first = received.setdefault(signal.Signals(number).name, time.monotonic())
+        if number == signal.SIGINT and time.monotonic() > first + _SECONDS_BEFORE_INSISTING:
+            raise KeyboardInterrupt
+
     for each in _STOP_SIGNALS:
-        signal.signal(each, lambda number, _frame: received.append(signal.Signals(number).name))
+        signal.signal(each, catch)
     return received
 
 
@@ -100,14 +107,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = _parser(command).parse_args(words)
         arguments.started = started
-        arguments.signals = _catch_stop_signals() if command == "run" and not arguments.check else []
+        arguments.signals = _catch_stop_signals() if command == "run" and not arguments.check else {}
         code: int = import_module(f"spdempi.cli.{command}").main(arguments)
         sys.stdout.flush()
     except SpdempiError as error:
-        if launched_rank():
-            time.sleep(1)  # a launcher may kill all processes at the first exit, so the one that speaks leaves first
-        else:
+        if speaks_for_all():
             print(f"error: {error}", file=sys.stderr)
+        else:
+            time.sleep(1)  # a launcher may kill all processes at the first exit, so the one that speaks leaves first
         return error.exit_code
     except KeyboardInterrupt:
         return 1

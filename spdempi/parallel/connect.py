@@ -1,9 +1,10 @@
 """Join the ranks that the launcher started, or explain why that cannot be done."""
 
+import warnings
 from typing import Any
 
 from spdempi.errors import InputError
-from spdempi.parallel.launcher import INDEPENDENT, independent, sign_of_launcher
+from spdempi.parallel.launcher import INDEPENDENT, independent, sign_of_launcher, speaks_only_pmix
 from spdempi.parallel.world import World
 
 
@@ -22,19 +23,30 @@ def connect() -> tuple[World, str]:
         return World(), ""
     sign = sign_of_launcher()
     try:
-        from mpi4py import MPI
+        import mpi4py
+
+        mpi4py.rc(initialize=False, finalize=True)
+        with warnings.catch_warnings(action="ignore"):  # its own, vaguer, warning of a mismatch
+            from mpi4py import MPI
     except (ImportError, RuntimeError):
         remedy = "Load your cluster's MPI module, or install one with: pip install mpich"
         if not sign:
-            return World(), f"no MPI library was found, so this runs as one process. For several ranks: {remedy}"
-        raise InputError(
-            f"the launcher started several processes ({sign}), but no MPI library was found. {remedy}"
-        ) from None
+            return World(), f"no MPI library was found, so this runs as one process. {remedy}"
+        raise InputError(f"several processes were started ({sign}), but no MPI library was found. {remedy}") from None
+    library = MPI.get_vendor()[0]
+    if not MPI.Is_initialized():
+        build = MPI.Get_library_version().lower()
+        if speaks_only_pmix() and "mpich configure" in build and "pmix" not in build:  # starting it would abort
+            raise _mismatch(f"It uses PMIx, as Open MPI does, which this {library} cannot.")
+        MPI.Init_thread(MPI.THREAD_FUNNELED)
     if MPI.COMM_WORLD.Get_size() == 1 and sign:
-        raise InputError(
-            f"the launcher does not match the MPI library. It started several processes ({sign}), but "
-            f"{MPI.get_vendor()[0]} sees each of them alone. Use the mpiexec that belongs to this library, or point "
-            "MPI4PY_LIBMPI at the launcher's library. If the processes are meant to be separate runs, "
-            f"set {INDEPENDENT}=1."
-        )
+        raise _mismatch(f"It started several processes ({sign}), but {library} sees each of them alone.")
     return world_of(MPI.COMM_WORLD), ""
+
+
+def _mismatch(evidence: str) -> InputError:
+    return InputError(
+        f"the launcher does not match the MPI library. {evidence} Use the mpiexec that belongs to this library, "
+        "or point MPI4PY_LIBMPI at the launcher's library. "
+        f"If the processes are meant to be separate runs, set {INDEPENDENT}=1."
+    )

@@ -18,14 +18,22 @@ def sign_of_launcher() -> str:
     return f"{signs[0]}={os.environ[signs[0]]}" if signs else ""
 
 
+def speaks_only_pmix() -> bool:
+    return "PMIX_RANK" in os.environ and not {"PMI_FD", "PMI_PORT", "PMI_RANK"} & set(os.environ)
+
+
 def independent() -> bool:
     """Whether the user wants each process to be a run of its own."""
     return os.environ.get(INDEPENDENT, "0") not in ("", "0")
 
 
-def launched_rank() -> int:
-    """This process's number among those that know they were started together. Number 0 reports their errors."""
+def _launched_rank() -> int:
+    """This process's number among those started for one run."""
     if independent() or not sign_of_launcher():
         return 0
-    rank = next((_number(name) for name in _RANKS if name in os.environ), 0)
-    return rank - 1 if sign_of_launcher().startswith("PMIX_RANK") and rank else rank
+    return next((_number(name) for name in _RANKS if name in os.environ), 0)
+
+
+def speaks_for_all() -> bool:
+    """Whether this process reports an error that all of them have. Under PMIx alone, process 0 may not know of it."""
+    return _launched_rank() <= sign_of_launcher().startswith("PMIX_RANK")

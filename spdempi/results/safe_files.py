@@ -5,6 +5,7 @@ import fcntl
 import glob
 import os
 import shutil
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import BinaryIO
 from spdempi.errors import InputError
 
 _UNFINISHED = ".unfinished"
+_LOCK_PATIENCE = 1.5  # seconds; the ranks of a killed job outlive their launcher by a moment
 
 
 def beside(path: Path, suffix: str) -> Path:
@@ -83,6 +85,7 @@ def claimed(path: Path) -> Iterator[None]:
 
 def _lock(lock: Path, path: Path) -> tuple[int, bool]:
     """The open lock file, and whether this file system has locks. The system drops a lock when its holder dies."""
+    deadline = time.monotonic() + _LOCK_PATIENCE
     while True:
         descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
         try:
@@ -91,6 +94,9 @@ def _lock(lock: Path, path: Path) -> tuple[int, bool]:
             if error.errno not in (errno.EAGAIN, errno.EACCES):
                 return descriptor, False
             os.close(descriptor)
+            if time.monotonic() < deadline:
+                time.sleep(0.05)
+                continue
             raise InputError(
                 f"output.file: another job is writing {path}. Wait for it, or choose another --output."
             ) from None

@@ -89,7 +89,9 @@ def history_bytes(job: Job, covariance_entries: float, runs: int) -> float:
 def dense_memory(job: Job, terms: int, runs: int, distributed: bool) -> Memory:
     size, system = job.system.size, job.system
     matrix = 8.0 * size**2
-    step1 = 4 * matrix + 5 * max(8 * 2**19, terms * matrix / (2 if system.time_dependent else max(8, size / 128)))
+    step1 = 4 * matrix + 5 * max(
+        min(8 * 2**19, terms * matrix), terms * matrix / (2 if system.time_dependent else max(8, size / 128))
+    )
     step1 += (job.problem.method.name == "scm") * (system.noise_count + 4) * matrix
     kept = history_bytes(job, size**2, runs) + job.problem.output.propagator * (terms + 2) * matrix
     if distributed:
@@ -118,7 +120,7 @@ def truncation_seconds(size: int, terms: int, rank: int) -> float:
 def lowrank_memory(job: Job, terms: int, rank: int, runs: int) -> Memory:
     size = job.system.size
     stack = rank + terms * (1 if job.system.additive else rows_per_group(rank, terms) + SPECIAL_ROWS)
-    batch = 6 * max(terms * size, 2**22) + 4 * stack**2
+    batch = 6 * max(terms * size, min(stack * size, 2**18)) + 3 * min(stack * size, 2**22) + 4 * stack**2
     return Memory(
         8.0 * ((stack + 3 * rank) * size / job.resources.ranks + batch), history_bytes(job, 2 * rank * size, runs)
     )
