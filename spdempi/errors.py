@@ -49,5 +49,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 def excerpt(value: object, length: int = 60) -> str:
     """`value` as a short, single-line quotation."""
-    text = " ".join(repr(value).split())
+    try:
+        text = " ".join(repr(value).split())
+    except ValueError:  # Python refuses to print an integer of thousands of digits
+        text = "a huge number"
     return text if len(text) <= length else text[: length - 3] + "..."

@@ -93,6 +93,8 @@ REFUSED = [
     ('"2*pi - 1"', "5,28", "interval.*decimal comma"),
     ("end = 1", "end = -1", "time.end.*positive"),
     ("end = 1", "end = 1\noutputs = [2]", "time.outputs.*between"),
+    ("step = 0.1", "step = 0.1\n[run]\nmemory = 16", "run.memory.*unit"),
+    ("step = 0.1", 'step = 0.1\n[run]\nwalltime = "2h"', "run.walltime.*HH:MM:SS"),
     ("step =", "stpe =", "method.stpe.*Did you mean 'step'"),
     ("[method]", "[methods]", "Did you mean 'method'"),
     ('"wce"', '"wcd"', "method.name.*Did you mean 'wce'"),
@@ -137,6 +139,7 @@ def test_set():
     for assignment, message in [
         ("parameters.sigm=1", "Did you mean 'sigma'"),
         ("step", "KEY=VALUE"),
+        ("equation.noise=[u, u_x]", "quotes"),
         ("time.end.x=1", "no table"),
     ]:
         with pytest.raises(spdempi.InputError, match=message):

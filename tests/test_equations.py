@@ -234,8 +234,15 @@ def test_functions_and_arrays_from_python(method):
     )
     expected = spdempi.solve(config | {"parameters": typed})
     x, y = np.ix_(expected.x, expected.y)
-    given = {"a": 1 + x * y / 2, "b": lambda t, x: sin(x) * cos(t), "c": lambda p, q: math.exp(q), "d": lambda x: x**2}
+    given = {
+        "a": 1 + x * y / 2,
+        "b": np.vectorize(lambda t, x: sin(x) * cos(t)),
+        "c": lambda p, q: math.exp(q),
+        "d": lambda x: x**2,
+    }
     assert_same(spdempi.solve(config | {"parameters": given}), expected, 1e-9)
+    with pytest.raises(spdempi.InputError, match=r"parameters.b: cannot tell"):
+        spdempi.solve(config | {"parameters": typed | {"b": lambda time, y: time}})
     with pytest.raises(spdempi.InputError, match=r"parameters.a: the array has shape \(3,\)"):
         spdempi.solve(config | {"parameters": typed | {"a": np.ones(3)}})
 

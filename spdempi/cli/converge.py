@@ -64,6 +64,8 @@ def _require_writable(arguments: Namespace) -> None:
     for flag, path in (("--csv", arguments.csv), ("--plot", arguments.plot)):
         if path and (path.is_dir() or not os.access(path.parent, os.W_OK) or not path.parent.is_dir()):
             raise InputError(f"{flag}: cannot write {path}. Give a file in a folder that exists and can be written.")
+    if arguments.csv and arguments.csv.exists() and arguments.csv.suffix.lower() != ".csv":
+        raise InputError(f"--csv: {arguments.csv} exists, and is no CSV file. Choose another name.")
     if arguments.plot:
         new_figure(arguments.plot, (1, 1))
 

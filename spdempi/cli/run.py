@@ -15,7 +15,7 @@ from spdempi.pipeline.execution import execute
 from spdempi.pipeline.planning import plan_for
 from spdempi.problem.problem import read_problem
 from spdempi.results.result import Result
-from spdempi.results.safe_files import claimed
+from spdempi.results.safe_files import claimed, require_writable
 from spdempi.results.summary import summary_rows, table
 from spdempi.running.checkpoints import Checkpoints
 from spdempi.running.run import Reporter, Run
@@ -28,6 +28,10 @@ def main(arguments: Namespace) -> int:
 def _solve(arguments: Namespace, configuration: dict[str, Any], world: World, reporter: Reporter) -> None:
     problem = read_problem(configuration)
     planning = plan_for(problem, world)
+    name = arguments.output or problem.output.file or f"{arguments.config.stem}.h5"
+    path = _result_path(name, arguments.config)
+    if not arguments.check or arguments.output or problem.output.file:
+        world.on_root(lambda: require_writable(path))
     if arguments.check:
         for notice in planning.notices(planning.usable[0]):
             reporter.notice(notice)
@@ -35,8 +39,6 @@ def _solve(arguments: Namespace, configuration: dict[str, Any], world: World, re
         if text:
             print(text)
         return
-    name = arguments.output or problem.output.file or f"{arguments.config.stem}.h5"
-    path = _result_path(name, arguments.config)
     checkpoints = Checkpoints(path, problem, arguments.started)
     with ExitStack() as stack:
         world.on_root(lambda: stack.enter_context(claimed(path)))

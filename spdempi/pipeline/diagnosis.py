@@ -1,12 +1,20 @@
-"""Reasons to distrust a result that lie in its grid."""
+"""Reasons to distrust a result that lie in its grid, or in round-off."""
 
 import numpy as np
 
 from spdempi.arrays import Array, largest
+from spdempi.methods.stage import Stage
 from spdempi.running.history import History
 from spdempi.running.job import Job
+from spdempi.running.plan import Outcome
+from spdempi.solvers.accuracy import swamping
 from spdempi.solvers.alarms import ROUND_OFF_VARIANCE
-from spdempi.space.resolution import COARSE, data_tails, solution_tails
+from spdempi.space.dynamics import DenseDynamics
+from spdempi.space.matrix_free import MatrixFreeDynamics
+from spdempi.space.resolution import COARSE, data_tails, inflow_tails, solution_tails
+from spdempi.space.traits import leading_growth_rate
+
+_LARGEST_MATRIX = 1024
 
 
 def judge_grid(job: Job, history: History, second_moment: Array) -> tuple[float, list[str]]:
@@ -18,11 +26,15 @@ def judge_grid(job: Job, history: History, second_moment: Array) -> tuple[float,
     )
     real = variances > np.maximum(ROUND_OFF_VARIANCE * sizes, 1e-12 * variances.max())
     parts = {
-        "the mean": solution_tails(grid, means, 1e-10 * largest(history["mean"])),
+        "the mean": solution_tails(grid, means, 1e-10 * largest(second_moment) ** 0.5),
         "the covariance": solution_tails(grid, sections[real], 0.0),
     }
+    if len(means) < 8 and any(basis.decaying for basis in grid.bases.values()):
+        between = _rough_path(job)
+        parts["the solution between the output times"] = solution_tails(grid, between, 1e-10 * largest(between))
+        second_moment = np.concatenate([second_moment, between**2])
     findings = [(tail, dim, name) for name, tails in parts.items() for dim, tail in tails.items()]
-    findings += [(tail, dim, key) for key, dim, tail in data_tails(job.system)]
+    findings += [(tail, dim, key) for key, dim, tail in (*data_tails(job.system), *inflow_tails(job.system))]
     warnings = []
     for dim, basis in grid.bases.items():
         tail, _, name = max(finding for finding in findings if finding[1] == dim)
@@ -37,3 +49,32 @@ def judge_grid(job: Job, history: History, second_moment: Array) -> tuple[float,
             "in two or more dimensions, white noise gives a variance that grows without bound as the grid is refined."
         )
     return max(findings)[0], warnings
+
+
+def _rough_path(job: Job) -> Array:
+    """The start moved by the drift alone, at 16 times. On the line it may leave the basis and come back unseen."""
+    system, length = job.system, job.problem.time.end / 16
+    dynamics = DenseDynamics(system) if system.size <= _LARGEST_MATRIX else MatrixFreeDynamics(system, 1e-6)
+    row, path = dynamics.rows(system.initial_mean + system.initial_factor.sum(axis=0, keepdims=True)), []
+    for index in range(16):
+        for substep in Stage(index * length, length, 4, damped=True).substeps():
+            substep.finish(row, dynamics.resolve(substep.time, substep.weight, row))
+        path.append(system.solution(dynamics.states(row)[0], (index + 1) * length))
+    return np.array(path)
+
+
+def judge_round_off(job: Job, outcome: Outcome) -> list[str]:
+    """A warning if round-off in a dense covariance, moving with the least stable mode, has overtaken the variance."""
+    history = outcome.history
+    if "error_estimate" in outcome.settings or "sampling_error" in outcome.settings or "covariance" not in history:
+        return []
+    variance, limit = history["variance"], 1e12
+    if swamping(variance, outcome.times, 2 * job.rates.growth) < limit:
+        return []
+    growth = leading_growth_rate(job.system) if job.system.size <= _LARGEST_MATRIX else 0.0
+    if swamping(variance, outcome.times, 2 * growth) < limit:
+        return []
+    return [
+        "the variance falls so far behind the equation's least stable mode that round-off may swamp it at late times. "
+        'Shorten time.end, or set method.storage = "lowrank", which keeps twice the digits.'
+    ]

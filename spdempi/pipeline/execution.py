@@ -51,6 +51,7 @@ def _first_success(planning: Planning, run: Run) -> tuple[Plan, Outcome]:
         while True:
             for notice in planning.notices(queue[0]):
                 run.reporter.notice(notice)
+            run.overdue = time.monotonic() + 10 + 20 * queue[0].seconds
             try:
                 return queue[0], queue[0].execute(run, queue[1].seconds if queue[1:] else np.inf)
             except NumericalError:

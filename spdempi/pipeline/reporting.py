@@ -6,14 +6,13 @@ import numpy as np
 
 from spdempi.arrays import Array
 from spdempi.pipeline.covariance import covariance_fields, leading_modes
-from spdempi.pipeline.diagnosis import judge_grid
+from spdempi.pipeline.diagnosis import judge_grid, judge_round_off
 from spdempi.problem.files import configuration_text
 from spdempi.problem.printing import domain_text, equation_text
 from spdempi.results.result import Result
 from spdempi.running.job import Job
 from spdempi.running.plan import Outcome, Plan
 from spdempi.running.run import Run
-from spdempi.solvers.alarms import ROUND_OFF_VARIANCE
 from spdempi.version import VERSION
 
 
@@ -23,9 +22,8 @@ def build_result(job: Job, plan: Plan, outcome: Outcome, run: Run, started: floa
         datasets = _datasets(job, outcome)
         resolution, warnings = judge_grid(job, outcome.history, datasets["second_moment"])
     if (lowest := datasets["variance"].min()) < 0:
-        warnings.append(
-            f"the variance is negative in places, down to {lowest:.1e}: the error is at least that. Lower method.step."
-        )
+        warnings.append(f"the variance is negative in places, down to {lowest:.1e}: the error is at least that.")
+    warnings += judge_round_off(job, outcome)
     calculus = "Stratonovich" if problem.equation.stratonovich else "Ito"
     attributes = {
         "version": VERSION,
@@ -53,9 +51,7 @@ def _datasets(job: Job, outcome: Outcome) -> dict[str, Array]:
         datasets |= {basis.axis.name: basis.nodes, f"{basis.axis.name}_weights": basis.weights}
     mean, variance = history["mean"], history["variance"]
     # Zero is nearer the truth than a variance that is negative within the known error.
-    slack = (
-        max(outcome.settings.get("error_estimate", 0.0), 1e-12) * variance.max() + ROUND_OFF_VARIANCE * (mean**2).max()
-    )
+    slack = outcome.settings.get("error_estimate", 0.0) * variance.max() + 1e-13 * (mean**2 + variance).max()
     variance[(variance < 0) & (variance >= -slack)] = 0
     second_moment = mean**2 + variance
     energy = second_moment.reshape(len(mean), -1) @ grid.weights.ravel()

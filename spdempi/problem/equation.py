@@ -45,6 +45,11 @@ class Equation:
     initial: Node
     initial_noise: tuple[Node, ...]
 
+    @property
+    def drift_entry(self) -> Noise:
+        """The drift in the shape of a noise, for code that treats them alike."""
+        return Noise("equation.drift", self.drift)
+
 
 def read_equation(value: Any, scope: Scope) -> Equation:
     entry = table("equation", value, _KEYS, required=("drift", "initial"))

@@ -12,6 +12,7 @@ import tomli_w
 
 from spdempi import limits
 from spdempi.errors import InputError, excerpt, suggestion
+from spdempi.problem.tokens import spelled_out
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -100,17 +101,26 @@ def apply_overrides(configuration: dict[str, Any], assignments: Iterable[str]) -
         key, equals, text = (part.strip() for part in assignment.partition("="))
         path = [int(part[1:-1]) if part[0] == "[" else part for part in re.findall(r"\[[0-9]{1,9}\]|[^.\[\]]+", key)]
         if not equals or len(path) < 2:
-            raise InputError(f"--set {assignment}: expected TABLE.KEY=VALUE, as in --set method.step=0.01.")
+            raise InputError(
+                f"--set {assignment}: expected TABLE.KEY=VALUE, as in method.step=0.01 or parameters.sigma=0.3."
+            )
         try:
             value = parse_toml(f"value = {text}", "--set")["value"]
         except InputError:
+            if text.startswith(("[", "{")):
+                raise InputError(
+                    f"--set {key}: {excerpt(text)} is not a TOML list or table. Put each expression in double quotes, "
+                    f"""and the whole in single ones: --set '{key}=[0, "2*pi"]'."""
+                ) from None
             value = text
         holder: Any = configuration
         try:
             for part in path[:-1]:
                 holder = holder[part] if isinstance(part, int) else holder.setdefault(part, {})
-            if path[0] == "parameters" and path[1] not in configuration["parameters"]:
-                added.append(str(path[1]))
+            if path[0] == "parameters" and len(path) == 2 and path[1] not in holder:
+                spellings = {spelled_out(name): name for name in holder}
+                path[1] = spellings.get(spelled_out(str(path[1])), path[1])
+                added += [str(path[1])] * (path[1] not in holder)
             holder[path[-1]] = value
         except (AttributeError, LookupError, TypeError):
             raise InputError(
@@ -136,6 +146,8 @@ def configuration_text(configuration: Mapping[str, Any]) -> str:
             return [writable(item) for item in value]
         if callable(value):
             return f"<Python function {getattr(value, '__name__', 'without a name')}>"
-        return value if isinstance(value, str | int | float) else np.asarray(value).tolist()
+        if isinstance(value, str):
+            return value.encode(errors="backslashreplace").decode()
+        return value if isinstance(value, int | float) else np.asarray(value).tolist()
 
     return tomli_w.dumps(writable(configuration))

@@ -1,6 +1,7 @@
 """Parameters given from Python, as functions of the coordinates or as arrays on the grid."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -32,6 +33,8 @@ class Given:
                 values = np.asarray(function(*points))
             except (TypeError, ValueError):  # written for one point at a time
                 values = np.vectorize(function, otypes=[complex])(*points)
+            if values.dtype == object and None in values:
+                raise TypeError("it returned None")
             values = np.broadcast_to(values.astype(complex), shape)
         except Exception as error:
             raise InputError(
@@ -50,6 +53,8 @@ def given_node(key: str, value: Any, axes: tuple[str, ...]) -> Node:
     else:
         try:
             array = np.asarray(value).astype(float, casting="same_kind")
+            if hasattr(value, "mask"):
+                array = np.where(value.mask, np.nan, array)
         except (TypeError, ValueError):
             raise InputError(f"{key}: expected a number, an expression, or an array of real numbers.") from None
         given = Given(key, array, axes)
@@ -60,7 +65,7 @@ def _argument_names(key: str, function: Callable[..., Any], axes: tuple[str, ...
     """The coordinates that `function` takes: by their names if it uses those, and else in the order x, y, z, t."""
     coordinates = (*axes, "t")
     try:
-        parameters = inspect.signature(function).parameters.values()
+        parameters = inspect.signature(getattr(function, "pyfunc", function)).parameters.values()
     except (TypeError, ValueError):
         return axes
     positional = [each for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
@@ -69,7 +74,10 @@ def _argument_names(key: str, function: Callable[..., Any], axes: tuple[str, ...
         return axes
     if set(names) <= set(coordinates):
         return names
-    in_order = all(name == wanted or name not in "xyzt" for name, wanted in zip(names, coordinates, strict=False))
+    meant = ["t" if re.fullmatch(r"t\d*|t_.*|times?|tau", name.lower()) else name.lower() for name in names]
+    in_order = all(
+        name == wanted or name not in tuple("xyzt") for name, wanted in zip(meant, coordinates, strict=False)
+    )
     if in_order and len(names) in (len(axes), len(coordinates)):
         return coordinates[: len(names)]
     raise InputError(

@@ -93,6 +93,8 @@ class _Parser:
                 hint = suggestion(name, [*FUNCTIONS, *DERIVATIVES])
             else:
                 hint = f"Write {name} without arguments, or {name}*(...) for a product."
+            if name.lower() in ("laplacian", "laplace", "lap", "grad", "div", "diff", "d"):
+                hint = "Write derivatives as u_x, u_xx + u_yy or dx(a*u_x)."
             raise InputError(f"unknown function '{name}' in {excerpt(self.text)}. {hint}")
         args = [self.sum()]
         while self.take(","):
@@ -124,10 +126,13 @@ class _Parser:
             return InputError(f"{where} ends after '{before.text}'. Complete the expression.")
         after = self.tokens[self.position + 1]
         if token.text == "," and before.kind == after.kind == "number":
-            return InputError(f"{where} has a decimal comma. Write {before.text}.{after.text} with a point.")
+            return InputError(
+                f"{where} has a comma between numbers. For a decimal comma write a point; "
+                "for a list, use square brackets; and leave out thousands separators."
+            )
         if token.kind != "mark" or token.text == "(":
             return InputError(
                 f"an operator is missing between '{before.text}' and '{token.text}' in {where}. "
-                f"For a product, write {before.text}*{token.text}."
+                f"If it is a product, write {before.text}*{token.text}{'...)' * (token.text == '(')}."
             )
         return InputError(f"unexpected '{token.text}' in {where}. Remove it, or complete the expression.")

@@ -19,7 +19,7 @@ def text(node: Node, context: int = _SUM) -> str:
     elif node.op in ("symbol", "given"):
         written, binding = node.value if node.op == "symbol" else node.value.key.rpartition(".")[2], _ATOM
     elif node.op == "+":
-        written, binding = " + ".join(map(text, node.args)).replace("+ -", "- "), _SUM
+        written, binding = " + ".join(map(text, _constant_placed(node.args))).replace("+ -", "- "), _SUM
     elif node.op == "*":
         written, binding = "*".join(text(arg, _PRODUCT) for arg in node.args), _PRODUCT
         written = "-" + written[3:] if written.startswith("-1*") else written
@@ -30,6 +30,11 @@ def text(node: Node, context: int = _SUM) -> str:
     else:
         written, binding = f"{node.op}({', '.join(map(text, node.args))})", _ATOM
     return written if binding >= context else f"({written})"
+
+
+def _constant_placed(terms: tuple[Node, ...]) -> tuple[Node, ...]:
+    """A sum holds its constant first, but x - 5 reads better than -5 + x."""
+    return (*terms[1:], terms[0]) if terms[0].op == "number" and terms[0].value < 0 else terms
 
 
 def form_text(form: Form) -> str:
@@ -86,6 +91,8 @@ def equation_text(equation: Equation, stratonovich: bool) -> str:
     for position, noise in enumerate(equation.noises, start=1):
         is_field = noise.white or noise.correlation is not None
         driver = f"dW{position}" if is_field else f"dw{position}{list(noise.indices) or ''}".replace("'", "")
+        if is_field:
+            driver += "[white]" if noise.correlation is None else f"[correlation {text(noise.correlation)}]"
         differentials += f" + {_summation(noise)}({form_text(noise.form)}) {'o ' * stratonovich}{driver}"
         if not half or not noise.form.terms:
             continue

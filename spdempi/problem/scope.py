@@ -115,6 +115,8 @@ class Scope:
             raise InputError(f"the domain has no axis '{name}'. Add domain.{name}, or use {', '.join(self.axes)}.")
         if name in FUNCTIONS:
             raise InputError(f"'{name}' is a function. Give it an argument in brackets: {name}(...).")
+        if name in ("Δu", "u_t"):
+            raise InputError(f"unknown name '{name}'. Give only the right-hand side, with u_xx + u_yy for a Laplacian.")
         known_names = [*self._definitions, *variables, "pi"]
         if "u" in variables:
             known_names += [f"u_{axis * order}" for axis in self.axes for order in (1, 2)]

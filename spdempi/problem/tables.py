@@ -94,7 +94,7 @@ def settings(key: str, value: Any, kind: type[Settings], scope: Scope, **readers
 
 def seconds(value: Any) -> Any:
     """Seconds for "HH:MM:SS" or Slurm's "D-HH:MM:SS"; anything else as it is."""
-    if not isinstance(value, str) or ":" not in value:
+    if not isinstance(value, str) or not re.search(r":|\d\s*[hmsd]", value):
         return value
     if not (match := _CLOCK.fullmatch(value.strip())):
         raise InputError(f'expected seconds or "HH:MM:SS", found {excerpt(value)}.')
@@ -103,8 +103,8 @@ def seconds(value: Any) -> Any:
 
 def size_in_bytes(value: Any) -> Any:
     """Bytes for a size such as "16 GB" or "500 MiB"; anything else as it is."""
-    if not isinstance(value, str):
+    if not isinstance(value, str | int | float) or (not isinstance(value, str) and not value < 4096):
         return value
-    if not (match := _SIZE.fullmatch(value.strip())):
-        raise InputError(f'expected a size such as "16 GB" or "1.5 GiB", found {excerpt(value)}.')
+    if not (match := _SIZE.fullmatch(str(value).strip())) or (not match[2] and float(match[1]) < 4096):
+        raise InputError(f'expected a size with its unit, such as "16 GB" or "1.5 GiB", found {excerpt(value)}.')
     return float(match[1]) * (1024 if match[3] else 1000) ** " kmgtp".index((match[2] or " ").lower())

@@ -52,26 +52,36 @@ def replacing(path: Path, backup: bool = False) -> Iterator[BinaryIO]:
         old.unlink(missing_ok=True)
 
 
+def require_writable(path: Path) -> None:
+    """Refuse a place where a result and its checkpoint cannot be written."""
+    try:
+        if not path.exists() or path.is_file():
+            with (probe := _scratch_name(beside(path, ".ckpt"))).open("xb", buffering=0) as file:
+                try:
+                    file.write(bytes(4096))
+                finally:
+                    probe.unlink(missing_ok=True)
+            return
+    except (OSError, ValueError) as error:
+        raise _unwritable(path, error) from None
+    raise InputError(f"output.file: {path} is not a regular file. Give the name of a file.")
+
+
+def _unwritable(path: Path, error: Exception) -> InputError:
+    return InputError(
+        f"output.file: cannot write {path.name} in the folder {path.parent} ({getattr(error, 'strerror', error)}). "
+        "Create the folder or make room in it, or choose another with --output."
+    )
+
+
 @contextmanager
 def claimed(path: Path) -> Iterator[None]:
-    """Check that a result can be written to `path`, and keep other jobs away from it meanwhile."""
+    """Keep other jobs away from `path`, and clear away what killed ones left unfinished."""
     lock = beside(path, ".lock")
     try:
-        if path.exists() and not path.is_file():
-            raise InputError(f"output.file: {path} is not a regular file. Give the name of a file.")
-        with (probe := _scratch_name(beside(path, ".ckpt"))).open("xb", buffering=0) as file:
-            try:
-                file.write(bytes(4096))
-            finally:
-                probe.unlink(missing_ok=True)
         descriptor, exclusive = _lock(lock, path)
-    except (OSError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(
-            f"output.file: cannot write {path.name} in the folder {path.parent} ({getattr(error, 'strerror', error)}). "
-            "Create the folder or make room in it, or choose another with --output."
-        ) from None
+    except OSError as error:
+        raise _unwritable(lock, error) from None
     try:
         for suffix in ("", ".ckpt") if exclusive else ():
             for leftover in path.parent.glob(f"{glob.escape(path.name)}{suffix}.{'?' * 8}{_UNFINISHED}"):

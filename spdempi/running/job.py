@@ -1,11 +1,13 @@
 """A problem made ready for planning: its system, its accuracy, and the resources at hand."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from spdempi import limits
 from spdempi.errors import InputError
 from spdempi.parallel import machine
 from spdempi.parallel.threads import blas_threads
@@ -50,9 +52,34 @@ class Job:
 
     @cached_property
     def schedule(self) -> Schedule:
-        """The stages for `method.step`, or without one the coarsest stages."""
-        step = self.problem.method.step
-        return fixed_schedule(self.problem.time, step) if step else coarsest_schedule(self.problem.time, self.cuts)
+        """The stages for `method.step`, or without one the coarsest stages.
+
+        L-stable steps erase a wave that they do not resolve, and two runs that have both erased it agree.
+        So where they are used, the third pass already keeps most of the fastest wave.
+        """
+        if step := self.problem.method.step:
+            return fixed_schedule(self.problem.time, step)
+        schedule = coarsest_schedule(self.problem.time, self.cuts)
+        if not (
+            self.needs_damping(schedule) or self.problem.method.name == "montecarlo" or self.problem.output.moments
+        ):
+            return schedule
+        factor = 1.0
+        for time in schedule.times[1 :: max(1, len(schedule.times) // 10)]:
+            frequency = self.rates.wave_frequency(self.system.grid, time)
+            # The scheme damps a wave by the exponent t ω (ω Δ)³/270.
+            factor = max(factor, schedule.longest_step / 4 * frequency * (time * frequency / 80) ** (1 / 3))
+        if not factor * schedule.stages < limits.STAGES:
+            raise InputError(
+                f"time.end: following the advection for so long needs more than the limit of {limits.STAGES:,} stages. "
+                "Shorten it, or check the units of the drift."
+            )
+        return schedule.subdivided(math.ceil(factor))
+
+    def needs_damping(self, schedule: Schedule) -> bool:
+        """Whether Crank-Nicolson would ring: between walls, or alike in all the first passes for a tolerance."""
+        unseen = self.rates.fastest * self.problem.time.end > 40 * schedule.stages**2
+        return self.system.grid.stiff or (unseen and not self.problem.method.step)
 
     @cached_property
     def rates(self) -> Rates:
@@ -61,7 +88,7 @@ class Job:
             return rates(self.system, 0.0)
         count = 65 if self.system.size < 10**5 else 9
         sampled = [rates(self.system, time) for time in np.linspace(0, self.problem.time.end, count)]
-        return Rates(*np.max(sampled, axis=0))
+        return Rates.worst(sampled)
 
     @cached_property
     def commuting(self) -> bool:
@@ -110,6 +137,7 @@ def _require_room_for_coefficients(problem: Problem, resources: Resources) -> No
     points = float(np.prod([axis.points for axis in problem.axes]))
     noises = sum(points if noise.white else noise.family_size for noise in problem.equation.noises)
     needed = 8 * points * (4 * noises + len(problem.equation.initial_noise) + 20) * resources.ranks_per_node
+    needed += 8 * points * 80  # the statistics at the output times
     if needed > resources.memory:
         raise InputError(
             f"the job cannot fit in memory: {noises:,.0f} noise(s) on {points:,.0f} points need at least "

@@ -5,6 +5,7 @@ through `keeping`, and calls `tick` wherever that state is whole. Scopes nest as
 the position of every loop that is under way.
 """
 
+import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
@@ -58,6 +59,7 @@ class Run:
         self.reporter = reporter if world.is_root else Reporter()
         self.seconds: dict[str, float] = defaultdict(float)
         self.heading = ""
+        self.overdue = math.inf  # the `time.monotonic` after which the plan's estimate was plainly wrong
         self._checkpoints, self._stop_signal = checkpoints, stop_signal
         self._resuming = checkpoints is not None and world.broadcast(checkpoints.saved is not None)
         self._scopes: dict[str, Callable[[], State]] = {}
@@ -129,6 +131,12 @@ class Run:
         `advanced` is false in the middle of a unit of work, when the state on offer is that of its beginning.
         """
         self.reporter.progress(self.heading + task, fraction)
+        if time.monotonic() > self.overdue:
+            self.overdue = math.inf
+            self.reporter.notice(
+                "this takes far longer than estimated. Usual causes are rough noise, and a grid that does not suit the "
+                "equation; a quick run with a method.step shows the grid's warnings."
+            )
         if self._checkpoints is None:
             return
         self._advanced |= advanced

@@ -7,9 +7,9 @@ import numpy as np
 
 from spdempi.arrays import Array
 from spdempi.running.history import History
-from spdempi.solvers.alarms import ROUND_OFF_VARIANCE
+from spdempi.solvers.alarms import ROUND_OFF_MEAN, ROUND_OFF_VARIANCE
 
-_VANISHED = 1e-12  # of a field's largest value over time: an error below it may be round-off from then
+_VANISHED = 1e-11  # of a field's largest value over time: an error below it may be round-off from then
 
 
 class Error(NamedTuple):
@@ -30,15 +30,25 @@ def relative_error(history: History, tolerance: float, errors: Sequence[Array | 
     """The measure of the absolute `errors` of mean, second moment and variance, each (times, *grid.shape) or 0."""
     mean, variance = history["mean"], history["variance"]
     scales = [_largest_by_time(field) for field in (mean, mean**2 + variance, variance)]
-    floor = ROUND_OFF_VARIANCE * scales[1]
-    scales[2] = np.where(scales[2] > floor, scales[2], floor / tolerance)
+    overall = [scale.max() for scale in scales]
+    overall[2] = max(overall[2], overall[1] / 100)  # the variance may have peaked between the outputs
+    # A mean or variance that is nothing but round-off beside the second moment counts as zero.
+    for index, floor in ((0, ROUND_OFF_MEAN * np.sqrt(scales[1])), (2, ROUND_OFF_VARIANCE * scales[1])):
+        scales[index] = np.where(scales[index] > floor, scales[index], floor / tolerance)
     strict = lenient = 0.0
-    for scale, error in zip(scales, errors, strict=True):
+    for scale, peak, error in zip(scales, overall, errors, strict=True):
         sizes = _largest_by_time(np.broadcast_to(error, mean.shape))
         strict = max(strict, float((sizes / np.maximum(scale, 1e-300)).max()))
-        forgiving = np.maximum(scale, min(_VANISHED / tolerance, 1e-3) * scale.max())
+        forgiving = np.maximum(scale, min(_VANISHED / tolerance, 1e-3) * peak)
         lenient = max(lenient, float((sizes / np.maximum(forgiving, 1e-300)).max()))
     return Error(strict, lenient)
+
+
+def swamping(fields: Array, times: Sequence[float], growth: float) -> float:
+    """By how much a relative error in (times, ...) fields can swell, if errors grow at the rate `growth`."""
+    logarithms = np.log(np.maximum(_largest_by_time(fields), 1e-300))
+    exponents = np.where(logarithms > -690, logarithms - growth * np.array(times), np.nan)
+    return float(np.exp(np.nanmax(np.fmax.accumulate(exponents) - exponents, initial=0.0)))
 
 
 def differences(first: History, second: History) -> tuple[Array, Array, Array]:

@@ -17,6 +17,7 @@ from spdempi.solvers.staged.stepping import Stepping
 from spdempi.speeds import CALL, FLOP, TOUCH
 
 _BATCH_ENTRIES = 2**20
+_CHEAP_NODES = 20_000
 _DISAGREEMENT = 1e-3
 
 
@@ -37,6 +38,15 @@ def _dimensions(job: Job) -> int:
     return job.system.noise_count * job.problem.method.modes * job.schedule.stages + len(job.system.initial_factor)
 
 
+def _levels(job: Job) -> tuple[int, int]:
+    """The grid's level, and that of a second grid to check it: one higher if that is cheap, and else one lower."""
+    level = job.problem.method.level
+    if not job.problem.sets("level"):
+        level = max(level, max(job.problem.output.moments) // 2 + 1)  # the least that is exact for a Gaussian
+    cheap = count_nodes(level + 1, _dimensions(job), _CHEAP_NODES) <= _CHEAP_NODES
+    return level, level + 1 if cheap else level - 1
+
+
 def cost(job: Job, terms: int, step1_seconds: float) -> tuple[float, float]:
     """The seconds on one core, and the bytes on each rank. Refuses a grid that is too large."""
     method, size = job.problem.method, job.system.size
@@ -47,24 +57,24 @@ def cost(job: Job, terms: int, step1_seconds: float) -> tuple[float, float]:
             'Give a long step with many method.substeps, or use method.name = "montecarlo".'
         )
     keys = 'output.moments needs a longer method.step, a lower method.level, or method.name = "montecarlo"'
-    nodes = counted_nodes(method.level, _dimensions(job), keys)
+    nodes = counted_nodes(_levels(job)[0], _dimensions(job), keys) + _CHEAP_NODES
     stages = job.schedule.stages
     seconds = stages * (nodes * (2 * size**2 * FLOP + 200 * TOUCH) + 20 * terms * CALL) + step1_seconds
-    sums = job.output_count * job.system.grid.points * (len(job.problem.output.moments) + 1)
+    sums = job.output_count * job.system.grid.points * 2 * len(job.problem.output.moments)
     return seconds, 8.0 * (
         nodes * _dimensions(job) + 4 * terms * method.level * size**2 + 3 * sums + 6 * _BATCH_ENTRIES
     )
 
 
 class DirectGrid:
-    """Σ_κ W_κ u_κ^p at each output time, with the nodes shared over the ranks. The second power serves as a check."""
+    """Σ_κ W_κ u_κ^p at each output time, with the nodes shared over the ranks. A second grid serves as a check."""
 
     def __init__(self, run: Run, job: Job, collocation: Collocation, stepping: Stepping) -> None:
         self.run, self.job, self.collocation, self.stepping = run, job, collocation, stepping
-        self.powers = sorted({2, *job.problem.output.moments})
+        self.powers = sorted(set(job.problem.output.moments))
         saved = run.recall("direct_grid")
         self.done = int(saved.get("done", 0))
-        self.sums = saved.get("sums", np.zeros((len(job.schedule.times), len(self.powers), *job.system.grid.shape)))
+        self.sums = saved.get("sums", np.zeros((len(job.schedule.times), len(self.powers), 2, *job.system.grid.shape)))
         self._matrices: dict[bytes, Array] = {}
         self._matrices_stage: Stage | None = None
 
@@ -74,7 +84,9 @@ class DirectGrid:
     def integrate(self) -> None:
         world = self.run.world
         with self.run.timed("higher_moments"):
-            nodes, weights = sparse_grid(self.job.problem.method.level, _dimensions(self.job))
+            grid, check = (sparse_grid(level, _dimensions(self.job)) for level in _levels(self.job))
+            nodes, weights = np.concatenate([grid[0], check[0]]), np.zeros((len(grid[0]) + len(check[0]), 2))
+            weights[: len(grid[0]), 0], weights[len(grid[0]) :, 1] = grid[1], check[1]
             per_round = world.size * max(1, _BATCH_ENTRIES // max(self.job.system.size, nodes.shape[1]))
             while self.done < len(nodes):
                 batch = range(self.done, min(self.done + per_round, len(nodes)))
@@ -96,7 +108,7 @@ class DirectGrid:
         def record(states: Array) -> None:
             output = next(outputs)
             fields = system.solution(states, schedule.times[output])
-            sums[output] = [np.tensordot(weights, fields**power, 1) for power in self.powers]
+            sums[output] = [np.tensordot(weights.T, fields**power, 1) for power in self.powers]
 
         record(states)
         for leg in schedule.legs:
@@ -127,14 +139,16 @@ class DirectGrid:
         return np.asarray(moved)
 
     def report(self, outcome: Outcome) -> None:
-        """Add the moments to the outcome, with a warning if the grid does not even get the second moment right."""
+        """Add the moments to the outcome, with a warning if the two grids disagree."""
         require_finite(self.job, outcome.times[-1], self.sums)
-        for power in self.job.problem.output.moments:
-            outcome.datasets[f"moment_{power}"] = self.sums[:, self.powers.index(power)]
-        second = outcome.history["mean"] ** 2 + outcome.history["variance"]
-        gap = largest(self.sums[:, self.powers.index(2)] - second) / max(largest(second), 1e-300)
-        if gap > _DISAGREEMENT:
-            outcome.warnings.append(
-                f"the sparse grid for output.moments misses the recursion's second moment by {gap:.1e}, and the higher "
-                'moments by more. Raise method.level, or use method.name = "montecarlo".'
-            )
+        level, other = _levels(self.job)
+        outcome.settings["moments_level"] = level
+        for power, (found, check) in zip(self.powers, np.moveaxis(self.sums, 0, 2), strict=True):
+            outcome.datasets[f"moment_{power}"] = found
+            size = largest(outcome.history["mean"] ** 2 + outcome.history["variance"]) ** (power / 2)
+            if (gap := largest(found - check) / max(largest(found), size, 1e-300)) > _DISAGREEMENT:
+                outcome.warnings.append(
+                    f"moment_{power} changes by {gap:.1e} between the sparse grids of levels {level} and {other}, "
+                    "and may be "
+                    'off by as much or more. Raise method.level with a longer step, or use method.name = "montecarlo".'
+                )

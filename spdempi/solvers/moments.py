@@ -14,13 +14,15 @@ from spdempi.running.job import FINEST_TOLERANCE, Job
 from spdempi.running.plan import Memory, Outcome, Plan, Solver
 from spdempi.running.run import Run, State
 from spdempi.running.schedule import output_times, segments
-from spdempi.solvers.alarms import require_finite
+from spdempi.solvers.accuracy import swamping
+from spdempi.solvers.alarms import require_finite, require_plausible
 from spdempi.solvers.refinement import Ladder, refine
 from spdempi.solvers.staged.costs import history_bytes, sampling_seconds
 from spdempi.speeds import CALL, FLOP, TOUCH, eigh_seconds
 
 _REFERENCE_AIM = 1e-11  # asked for by name and without a tolerance, the method serves as a reference
 _KRYLOV_MARGIN = 300  # of the aim over one space's accuracy: for the maximum norm, and for the sum over the spaces
+_RADIANS_PER_STEP = 8
 _LAST_LEVEL = 8
 _MOST_STEPS = 10**6
 
@@ -66,9 +68,9 @@ def _by_krylov(run: Run, job: Job, aim: float) -> Outcome | None:
             walk.arrive(*reached)
     if len(walk.history) < len(walk.times):
         return None
-    # Round-off from an early, large mean or variance may swamp a late, small one.
-    sizes = [np.abs(walk.history[name]).reshape(len(walk.times), -1).max(axis=1) for name in ("mean", "variance")]
-    decay = max(float(np.max(np.maximum.accumulate(size) / np.maximum(size, 1e-300))) for size in sizes)
+    # Errors from an earlier time may grow with the least stable mode, or stay while the solution decays.
+    growth = 2 * job.rates.growth + job.rates.noise
+    decay = max(swamping(walk.history[name], walk.times, growth) for name in ("mean", "variance"))
     round_off = 1e-15 * (20 + 0.4 * job.rates.fastest * walk.times[-1]) * max(decay, 1)
     estimate = 30 * accuracy * max(decay / 3, 1) + round_off
     if estimate > min(aim, job.tolerance):
@@ -108,8 +110,10 @@ class _RadauPasses:
     def _choose_steps(self, walk: _Pass, stepper: radau.Radau, stop: float) -> None:
         # The local error of the scheme is about twice the square of a step's roughness.
         allowed, shortest = min(0.1 * self.aim**0.5, 1e-3), 1e-10 * walk.times[-1]
+        # A longer step would erase a faint, fast wave at every level alike.
+        longest = _RADIANS_PER_STEP / max(self.job.rates.wave_frequency(self.job.system.grid, stop), 1e-300)
         while walk.time < stop:
-            count = math.ceil((stop - walk.time) / self.proposal * (1 - 1e-9))
+            count = math.ceil((stop - walk.time) / min(self.proposal, longest) * (1 - 1e-9))
             length = (stop - walk.time) / count
             step = stepper.step(walk.time, length, *walk.moments)
             if (step is None and length <= shortest) or len(self.mesh) > _MOST_STEPS:
@@ -174,6 +178,7 @@ def plans(job: Job) -> list[Plan]:
 
     digits = -math.log10(aim)
     steps = 3 * (job.output_count + digits * (0.5 + 2 * system.grid.stiff) + 3 * (len(job.cuts) - 1))
+    steps += 3 * job.rates.wave_frequency(system.grid, problem.time.end) * problem.time.end / _RADIANS_PER_STEP
     iteration = radau.STAGES * rate_seconds(5, 70) + (120 + 60 * system.time_dependent) * CALL
     changing = system.time_dependent * (radau.STAGES * (sampling_seconds(job) + 60 * CALL) + eigh_seconds(size))
     seconds, matrices = steps * ((4 + 0.6 * digits) * iteration + changing), radau.STAGES * (radau.RESTART + 14)
@@ -183,7 +188,9 @@ def plans(job: Job) -> list[Plan]:
 
     def execute(run: Run, _fallback_seconds: float) -> Outcome:
         with run.timed("integration"):
-            return run.alone(lambda: _integrate(run, job, aim, try_krylov)) or Outcome([], History())
+            outcome = run.alone(lambda: _integrate(run, job, aim, try_krylov)) or Outcome([], History())
+        run.alone(lambda: require_plausible(job, outcome.times, outcome.history))
+        return outcome
 
     memory = Memory(0.0, 8.0 * matrices * size**2 + history_bytes(job, size**2, 3))
     settings = {"method": "moments", "storage": "dense"}

@@ -3,10 +3,11 @@
 from spdempi.running.job import Job
 from spdempi.running.plan import Memory, Outcome, Plan, Solver
 from spdempi.running.run import Run
-from spdempi.solvers.sampling.control import ControlledSampling, sampling_error
+from spdempi.solvers.sampling.control import STRETCH, ControlledSampling, sampling_error
 from spdempi.solvers.sampling.sampler import Sample, paths_per_batch, sample_paths
 from spdempi.solvers.sampling.tally import LARGEST_FOR_MODES, keeps_covariance
 from spdempi.solvers.staged.costs import history_bytes, inverting_seconds, sampling_seconds
+from spdempi.solvers.unresolved import unresolved_warnings
 from spdempi.space.dynamics import DenseDynamics
 from spdempi.space.matrix_free import MatrixFreeDynamics
 from spdempi.speeds import FLOP, TOUCH, TRANSFORM
@@ -26,6 +27,7 @@ def plans(job: Job) -> list[Plan]:
             outcome = Outcome(
                 job.schedule.times, history, {"step": job.schedule.longest_step, "stages": job.schedule.stages}
             )
+            outcome.warnings += run.alone(lambda: unresolved_warnings(job, dynamics, outcome, STRETCH)) or []
         else:
             outcome = ControlledSampling(run, job, dynamics).solve()
         outcome.settings["sampling_error"] = sampling_error(outcome.history)

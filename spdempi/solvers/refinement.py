@@ -97,7 +97,12 @@ class _Refinement:
         ):
             return "tighten"
         at_round_off = self.estimate.lenient < max(aim, 1e-9) and self._stalled()
-        if at_round_off or self.estimate.strict < FINEST_TOLERANCE or not self.ladder.affordable(self.level + 1):
+        if (
+            at_round_off
+            or self._only_vanished_fields_differ()
+            or self.estimate.strict < FINEST_TOLERANCE
+            or not self.ladder.affordable(self.level + 1)
+        ):
             return "accept" if self.estimate.lenient <= tolerance else "give up"
         return "refine"
 
@@ -108,6 +113,12 @@ class _Refinement:
         ratio = min(gaps[-1] / max(gaps[-2], 1e-300), 0.9 if gaps[-1] > 1e-11 else 0.3)
         lucky = gaps[-2] / _BEST_GAIN if self.ladder.order else 0.0
         return max(gaps[-1] * max(1, 5 * ratio / (1 - ratio)), lucky) + _ROUND_OFF
+
+    def _only_vanished_fields_differ(self) -> bool:
+        """Whether the tolerance is met except in a field that has decayed to round-off, where no level gains."""
+        if len(self.gaps) < 2 or self.estimate.lenient > self.job.tolerance:
+            return False
+        return self.gaps[-1].strict > max(0.5 * self.gaps[-2].strict, 30 * self.gaps[-1].lenient)
 
     def _stalled(self) -> bool:
         """Whether the last two levels have gained next to nothing."""

@@ -43,12 +43,17 @@ class Chain(NamedTuple):
 
 @dataclass(frozen=True)
 class Operator:
-    """u ↦ the sum of the `chains` applied to u, plus a `source`."""
+    """u ↦ the sum of the `chains` applied to u, plus a `source`.
+
+    With `upwind`, advection takes the given slope on a Neumann wall through which it flows in. The weak condition
+    scales with the diffusivity, and alone would leave such a wall almost free.
+    """
 
     grid: Grid
     members: int
     chains: tuple[Chain, ...]
     source: Array | None
+    upwind: bool = False
 
     @property
     def order(self) -> int:
@@ -88,7 +93,16 @@ class Operator:
                 mode, dual = spread(basis.top_mode, dim), spread(basis.top_mode * basis.weights, dim)
                 average = (diffusivity * mode * dual).sum(axis=dim, keepdims=True) / (mode * dual).sum()
                 values = values - mode * (average * (dual * fields).sum(axis=dim, keepdims=True))
-        return np.asarray(chain.outer * values)
+        values = chain.outer * values
+        if (
+            self.upwind
+            and len(chain.dims) == 1
+            and (penalty := self.grid.bases[chain.dims[0]].wall_penalty) is not None
+        ):
+            dim, speed = chain.dims[0], chain.leading
+            misfit = self._derivative(fields, (dim,), known) - slopes.get(dim, 0.0)
+            values = values - speed * (speed * spread(penalty, dim) < 0) * misfit
+        return values
 
     def scaled(self, factor: Array) -> "Operator":
         """The operator times a coefficient, which may bring members of its own."""

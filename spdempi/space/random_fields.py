@@ -44,7 +44,10 @@ def correlated_profiles(noise: Noise, grid: Grid, cut: float) -> Array:
         kept = leading_count(variances[::-1], max(cut, 1e-14) * variances.sum())
         weighted = (vectors * np.sqrt(np.abs(variances))).T[::-1][:kept]
     else:
-        factor = _pivoted_cholesky(key, kernel, grid.points, cut / 10) * root
+        most = int(np.sqrt(_CHOLESKY_WORK / grid.points))
+        if leading_count(variances[::-1], max(cut, 1e-13) * variances.sum()) > most:  # even the sample needs more
+            raise _too_rough(key, most)
+        factor = _pivoted_cholesky(key, kernel, grid.points, most, cut / 10) * root
         variances, vectors = np.linalg.eigh(factor @ factor.T)
         weighted = vectors.T[::-1][: leading_count(variances[::-1], cut * variances.sum())] @ factor
     return np.reshape(weighted / root, (-1, *grid.shape))
@@ -84,12 +87,12 @@ def _kernel(key: str, noise: Noise, grid: Grid) -> Kernel:
     return kernel
 
 
-def _pivoted_cholesky(key: str, kernel: Kernel, points: int, cut: float) -> Array:
+def _pivoted_cholesky(key: str, kernel: Kernel, points: int, most: int, cut: float) -> Array:
     """F of shape (terms, points) with FᵀF the kernel's matrix, but for `cut` of its largest variance."""
     everywhere = np.arange(points)
     remainder = kernel(everywhere, everywhere)
     scale = largest(remainder)
-    factor = np.empty((min(points, int(np.sqrt(_CHOLESKY_WORK / points))), points))
+    factor = np.empty((min(points, most), points))
     for count in range(len(factor) + 1):
         if remainder.min() < -1e-8 * scale:
             raise _indefinite(key)
@@ -100,7 +103,11 @@ def _pivoted_cholesky(key: str, kernel: Kernel, points: int, cut: float) -> Arra
             column = kernel(everywhere, everywhere[pivot, None]) - factor[:count, pivot] @ factor[:count]
             factor[count] = column / np.sqrt(remainder[pivot])
             remainder -= factor[count] ** 2
-    raise InputError(
-        f"{key}: the field needs more than the limit of {len(factor):,} terms on this grid. "
+    raise _too_rough(key, most)
+
+
+def _too_rough(key: str, most: int) -> InputError:
+    return InputError(
+        f"{key}: the field needs more than the limit of {most:,} terms on this grid. "
         "Use a longer correlation length, a looser method.tolerance, or fewer points."
     )

@@ -8,9 +8,8 @@ import numpy as np
 from spdempi import limits
 from spdempi.arrays import Array
 from spdempi.errors import InputError
-from spdempi.problem.forms import Form
 from spdempi.problem.tree import Node
-from spdempi.space.bases.basis import Basis
+from spdempi.space.bases.basis import Basis, spread
 from spdempi.space.grid import Grid
 from spdempi.space.sampling import sample
 from spdempi.space.system import System
@@ -51,12 +50,12 @@ def data_tails(system: System) -> Iterator[tuple[str, int, float]]:
         points = basis.axis.points
         finer_points = min(2 * points + 3, max(points + 7, limits.NONPERIODIC_AXIS_POINTS // 4))
         finer = None
-        for key, node, indices in _expressions(system, include_coefficients=not basis.decaying):
+        for key, node, variables in _expressions(system, basis):
             if basis.axis.name not in node.free and not (basis.decaying and not node.equals(0)):
                 continue
             finer = finer or Grid([replace(a, points=finer_points) if a == basis.axis else a for a in grid.axes])
             try:
-                values = sample(key, node, finer, t=0.0, **indices)
+                values = sample(key, node, finer, **variables)
             except InputError:  # an array has no finer form, and a pole between the nodes shows in the solution
                 continue
             values = values * np.ones((finer_points, *[1] * (-1 - dim)))
@@ -66,18 +65,44 @@ def data_tails(system: System) -> Iterator[tuple[str, int, float]]:
                 yield key, dim, float(amplitudes[held:].max() / amplitudes.max())
 
 
-def _expressions(system: System, include_coefficients: bool) -> Iterator[tuple[str, Node, dict[str, float]]]:
-    """Each expression that the grid must resolve; of a family, the member with the largest indices."""
-    equation = system.problem.equation
-    yield "equation.initial", equation.initial, {}
+def inflow_tails(system: System) -> Iterator[tuple[str, int, float]]:
+    """The like for each Neumann wall through which the drift flows in.
+
+    The value there is set within a layer of width diffusivity/speed. It does not show in the solution, but a grid that
+    misses it gets the value wrong. Without diffusion there is no layer, and the value is exact again.
+    """
+    grid = system.grid
+    for dim, basis in grid.bases.items():
+        if basis.wall_penalty is None:
+            continue
+        chains = system.at(system.problem.time.end / 2).drift.chains
+        speed, diffusivity = (
+            sum((chain.leading[0, 0] for chain in chains if chain.dims == dims), start=np.zeros(grid.shape))
+            for dims in ((dim,), (dim, dim))
+        )
+        inflow = speed * spread(basis.wall_penalty, dim) < 0
+        if inflow.any():
+            cells = np.abs(diffusivity[inflow] / speed[inflow]) * np.abs(basis.wall_penalty).max()
+            yield "the layer at its Neumann inflow wall", dim, float(np.minimum(np.exp(-cells), cells).max()) / 5
+
+
+def _expressions(system: System, basis: Basis) -> Iterator[tuple[str, Node, dict[str, float]]]:
+    """Each expression that `basis` must resolve, at a few times; of a family, the member with the largest indices."""
+    problem, equation = system.problem, system.problem.equation
+    yield "equation.initial", equation.initial, {"t": 0.0}
     for position, node in enumerate(equation.initial_noise):
-        yield f"equation.initial_noise[{position}]", node, {}
-    forms: list[tuple[str, Form, dict[str, float]]] = [("equation.drift", equation.drift, {})]
-    for noise in system.noises:
-        if include_coefficients or noise.key not in system.profiles:
-            forms.append(
-                (noise.key, noise.form, {name: max(values, key=abs) for name, values in noise.indices.items()})
-            )
-    for key, form, indices in forms:
-        for node in form.coefficients if include_coefficients else [form.source]:
-            yield key, node, indices
+        yield f"equation.initial_noise[{position}]", node, {"t": 0.0}
+    found: list[tuple[str, Node, dict[str, float]]] = [
+        (f"domain.{axis.name}.values", value, {axis.name: end})
+        for axis in problem.axes
+        if axis != basis.axis
+        for end, value in zip(axis.interval, axis.values, strict=False)
+    ]
+    for entry in (equation.drift_entry, *system.noises):
+        indices = {name: max(values, key=abs) for name, values in entry.indices.items()}
+        # On the line a coefficient need not decay, and a field's own expansion brings its source into the basis.
+        nodes = [entry.form.source] * (entry.key not in system.profiles) if basis.decaying else entry.form.coefficients
+        found += [(entry.key, node, indices) for node in nodes]
+    for key, node, variables in found:
+        for fraction in (0.137, 0.519, 0.883) if "t" in node.free else (0.0,):
+            yield key, node, variables | {"t": fraction * problem.time.end}

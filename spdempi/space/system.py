@@ -5,6 +5,7 @@ by one more entry at the end of the state, which stays 1.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -87,12 +88,13 @@ class System:
         """L and the M_k at `time`; refuses coefficients that are not finite or not parabolic."""
         if self._latest is None or (self.time_dependent and self._latest[0] != time):
             equation = self.problem.equation
-            drift = self._operator(Noise("equation.drift", equation.drift), time)
+            drift = self._operator(equation.drift_entry, time)
             noises = [self._operator(noise, time) for noise in self.noises]
             require_parabolic(drift, [] if equation.stratonovich else noises, time if self.time_dependent else None)
             if equation.stratonovich:
                 parts = [drift, *(noise.half_square() for noise in noises)]
                 drift = combined(self.grid, 1, (c for part in parts for c in part.chains), (p.source for p in parts))
+            drift = replace(drift, upwind=True)
             self._latest = time, Operators(self, drift, noises, self.walls(time) if self._wall_values else None)
         return self._latest[1]
 

@@ -4,6 +4,7 @@ Error estimates compare runs with different steps, and cannot see a jump or a pu
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from numpy.polynomial import chebyshev
 
 from spdempi import limits
 from spdempi.arrays import Array, largest
-from spdempi.errors import NumericalError
-from spdempi.problem.tree import Node, evaluate
+from spdempi.errors import InputError, NumericalError
+from spdempi.problem.derivative import differentiate
+from spdempi.problem.tree import PI, Node, call, evaluate, multiply
 from spdempi.space.sampling import given_values
 from spdempi.space.system import System
 
@@ -89,12 +91,21 @@ class _Survey:
 
 
 def _functions_of_time(node: Node) -> Iterator[Node]:
-    """The sums and function calls inside `node` that depend on t alone. A narrow pulse sits at a zero of one."""
+    """Functions of t alone at whose zeros a narrow pulse may sit: parts of `node`, their slopes and wraps."""
     for arg in node.args:
         if "t" in arg.free:
             yield from _functions_of_time(arg)
-            if arg.free == {"t"} and arg.op not in ("symbol", "given", "*"):
-                yield arg
+        if arg.free == {"t"} and arg.op not in ("symbol", "given", "*") and not _holds_python(arg):
+            yield arg
+            if arg.op in ("floor", "ceil", "mod"):
+                turns = call("/", *arg.args) if arg.op == "mod" else arg.args[0]
+                yield call("sin", multiply(PI, turns))
+            with suppress(InputError):  # a function that jumps has no slope
+                yield differentiate(arg, "t")
+
+
+def _holds_python(node: Node) -> bool:
+    return node.op == "given" or any(map(_holds_python, node.args))
 
 
 def _roots(signal: Signal, times: Array) -> Array:

@@ -13,9 +13,11 @@ from spdempi.running.plan import Outcome
 from spdempi.running.run import Run, State
 from spdempi.solvers.accuracy import differences, relative_error
 from spdempi.solvers.sampling.sampler import Sample, sample_paths
+from spdempi.solvers.unresolved import unresolved_variance
 from spdempi.space.dynamics import Dynamics
 
 STANDARD_ERRORS = 4.5  # how many of them the error estimate allows, since it covers every point and time
+STRETCH = 8  # a sampling step loses a fast mode's variance as a stage this much longer does
 _PILOT_PATHS = 1000
 _MOST_PATHS = 2 * 10**7  # for a tolerance, unless method.samples is given
 _LAST_LEVEL = 14
@@ -24,9 +26,10 @@ _LAST_LEVEL = 14
 def _measured(history: History, errors: Sequence[Array], tolerance: float | None) -> float:
     """Errors in the measure of `method.tolerance`.
 
-    Without a tolerance, a mean near zero is measured against the size of the paths: no sample gives it digits.
+    No sample gives digits to a mean near zero. So if it is exactly zero, or there is no tolerance to honour,
+    it is measured against the size of the paths.
     """
-    if tolerance is None:
+    if tolerance is None or not history["noiseless"].any():
         mean, variance = history["mean"], history["variance"]
         history = History()
         history.entries = {"mean": list(np.sqrt(mean**2 + variance / 10)), "variance": list(variance)}
@@ -83,7 +86,11 @@ class ControlledSampling:
             self.coarse = self._draw(self.level, Sample(paths, stream=1, merged=2))
         fine = self._draw(self.level + 1, Sample(paths, stream=1))
         error = sampling_error(fine, self.tolerance)
-        self.bias = _measured(fine, differences(fine, self.coarse), self.tolerance) / 2  # a third, if the order is two
+        step = self.job.schedule.longest_step / 2 ** (self.level + 1)
+        missing = unresolved_variance(self.job, self.dynamics, fine, STRETCH * step)
+        changes = [np.abs(change) / 2 for change in differences(fine, self.coarse)]  # a third, if the order is two
+        biases = changes[0], changes[1] + missing, changes[2] + missing
+        self.bias = self.run.world.broadcast(_measured(fine, biases, self.tolerance))
         needed = self._paths_needed(error, paths) if self.tolerance else self.most
         allowed = self.tolerance / 4 if self.tolerance else max(error * (paths / needed) ** 0.5 / 3, 1e-6)
         self.level, self.coarse = self.level + 1, History()

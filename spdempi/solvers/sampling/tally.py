@@ -70,6 +70,7 @@ class Tally:
             variance = np.maximum(d2 - d1**2, 0)
             history.add(
                 mean=reference + d1,
+                noiseless=reference,
                 variance=variance,
                 sections=system.fields(sections - np.outer(section_directions(system.size) @ shift, shift)),
                 mean_standard_error=standard_error(d1, d2),

@@ -13,7 +13,7 @@ from spdempi.running.run import Run
 from spdempi.running.schedule import Schedule
 from spdempi.solvers.refinement import WINDOW, Ladder, refine
 from spdempi.solvers.staged.stepping import Stepping
-from spdempi.solvers.staged.unresolved import unresolved_variance
+from spdempi.solvers.unresolved import unresolved_variance, unresolved_warnings
 from spdempi.space.dynamics import Dynamics
 from spdempi.speeds import CALL
 
@@ -93,6 +93,7 @@ class Passes(ABC):
         self.fallback_seconds, schedule = fallback_seconds, self.job.schedule
         if self.job.problem.method.step:
             outcome = Outcome(schedule.times, self.solve(run, schedule, 0), warnings=_long_step_warnings(self.job))
+            outcome.warnings += run.alone(lambda: unresolved_warnings(self.job, self.dynamics, outcome)) or []
         else:
             outcome, level = refine(run, self.job, self._ladder(run))
             schedule = schedule.subdivided(2**level)
@@ -112,10 +113,7 @@ class Passes(ABC):
             return self.solve(run, coarsest.subdivided(2**level), tightened)
 
         def unseen(history: History, level: int) -> Array | float:
-            step = coarsest.longest_step / 2**level
-            if job.rates.fastest * step < 2 or not job.system.noise_count:
-                return 0.0
-            return unresolved_variance(self.dynamics, history, coarsest.times, step)
+            return unresolved_variance(job, self.dynamics, history, coarsest.longest_step / 2**level)
 
         return Ladder(solve, coarsest.times, self.order(), affordable, max(job.tolerance, FINEST_TOLERANCE), unseen)
 

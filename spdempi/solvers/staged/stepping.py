@@ -25,9 +25,7 @@ def stepping_for(job: Job) -> Stepping:
     """The paper's Crank-Nicolson substeps, unless they would ring.
 
     With a tolerance, extrapolation removes the error of the substeps along with the rest, so one is enough.
-    Ringing is then safe only where it dies out visibly between the first levels.
     """
     method = job.problem.method
     substeps = method.substeps if method.step or job.problem.sets("substeps") else 1
-    rings_unseen = not method.step and job.rates.fastest * job.problem.time.end > 40 * job.schedule.stages**2
-    return Stepping(max(substeps, method.modes), job.system.grid.stiff or rings_unseen)
+    return Stepping(max(substeps, method.modes), job.needs_damping(job.schedule))

@@ -46,6 +46,7 @@ class Hermite(Basis):
         return (
             f"The solution outgrows the basis, or is too narrow for it. Try {key}.center = {(low + high) / 2:z.2f}, "
             f"{key}.scale = {np.sqrt(reach / wavenumber):.3g} and {key}.points = {points:.0f}. "
+            "If a coefficient grows with distance, try a smaller scale instead. "
             "On the whole line, the start and the sources must vanish far away."
         )
 
