@@ -51,7 +51,7 @@ def auto() -> None:
         usable = plan_for(read_problem(config), World()).usable
         plans = [plan for plan in usable if plan.seconds < max(min(_HOPELESS * usable[0].seconds, 40), 2)]
         works = [partial(spdempi.solve, config), *(partial(_forced, config, plan.settings) for plan in plans)]
-        chosen, *times = best_times(works, rounds=4, patience=1.5)
+        chosen, *times = best_times(works, rounds=4, patience=4)
         for plan, taken in zip(plans, times, strict=True):
             report(f"  {plan.label}", f"{taken:.3g} s (model {plan.seconds:.2g} s)")
         report(

@@ -14,15 +14,23 @@ from benchmarks.plain_numpy import operators
 GOAL = 1e-3
 
 
-def _heun_bias(steps: int, exact: np.ndarray) -> float:
-    """The error of Heun's scheme in E u², exactly: its step is a matrix polynomial in one Gaussian increment."""
+def _heun_moment(steps: int) -> np.ndarray:
+    """E u² of Heun's scheme, exactly: its step is a matrix polynomial in one Gaussian increment."""
     drift, (noise,), start, end = operators(1)
     nodes, weights = np.polynomial.hermite_e.hermegauss(4)
     moves = end / steps * drift + np.sqrt(end / steps) * nodes[:, None, None] * noise
     maps, moment = np.eye(len(start)) + moves + moves @ moves / 2, np.outer(start, start)
     for _ in range(steps):
         moment = np.tensordot(weights / weights.sum(), maps @ moment @ maps.transpose(0, 2, 1), 1)
-    return float(np.abs(moment.diagonal() - exact).max() / exact.max())
+    return moment.diagonal()
+
+
+def _heun_steps(exact: np.ndarray) -> int:
+    """The steps that each path needs, when runs with n and 2n steps are extrapolated to cancel the leading error."""
+    for count in (int(25 * 1.1**power) for power in range(60)):
+        if np.abs(2 * _heun_moment(2 * count) - _heun_moment(count) - exact).max() <= GOAL * exact.max():
+            return 3 * count
+    raise RuntimeError("the goal was not reached")
 
 
 def diffrax_example1() -> None:
@@ -31,7 +39,7 @@ def diffrax_example1() -> None:
 
     jax.config.update("jax_enable_x64", True)
     exact = spdempi.solve(job("example1_single_noise", method={"name": "moments"})).second_moment[-1]
-    steps = next(count for count in (int(25 * 1.2**power) for power in range(40)) if _heun_bias(count, exact) <= GOAL)
+    steps = _heun_steps(exact)
     drift, (noise,), start, end = operators(1)
     paths = 4000
 
@@ -57,7 +65,7 @@ def diffrax_example1() -> None:
 
     squares = np.asarray(simulate(jax.random.key(0))) ** 2  # compiles, and is not timed
     spread = squares.std(axis=0).max() / exact.max()
-    if np.abs(squares.mean(axis=0) - exact).max() / exact.max() > GOAL + 5 * spread / paths**0.5:
+    if np.abs(squares.mean(axis=0) - _heun_moment(steps)).max() / exact.max() > 5 * spread / paths**0.5:
         raise RuntimeError("the rival's answer is wrong")
     config = job("example1_single_noise", method={"tolerance": GOAL})
     error = np.abs(spdempi.solve(config).second_moment[-1] - exact).max() / exact.max()
