@@ -10,8 +10,11 @@ from spdempi.solvers.staged.traffic import distributed_stage, lowrank_stage
 
 def two_ranks() -> None:
     method = {"name": "wce", "step": 0.1, "order": 1, "substeps": 1, "truncation": 5e-5}
+    rich = job("mixing_2d", 128, method=method)  # its flows have many harmonics, and it uses the transforms
+    rich["equation"]["noise"] = ["sigma*exp(sin(y))/2*u_x", "sigma*exp(cos(x))/2*u_y"]
     cases = {
         "Distributed recursion": (dense_case(10, recursion="distributed"), "seconds_step3"),
+        "Low rank, 128² with many harmonics": (rich, "seconds_lowrank"),
         "Low rank, 256²": (job("mixing_2d", method=method), "seconds_lowrank"),
         "Low rank, 32³": (job("mixing_3d", method=method), "seconds_lowrank"),
     }

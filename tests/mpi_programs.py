@@ -22,7 +22,7 @@ from spdempi.pipeline.execution import execute
 from spdempi.pipeline.planning import plan_for
 from spdempi.problem.problem import read_problem
 from spdempi.recursion.distributed import DistributedMap, shares, terms_needed
-from spdempi.recursion.lowrank import Limits, LowRankRecursion
+from spdempi.recursion.lowrank import Limits, LowRankRecursion, first_rows
 from spdempi.recursion.stage_map import Moments
 from spdempi.running.checkpoints import Checkpoints
 from spdempi.running.run import Reporter, Run
@@ -100,7 +100,9 @@ def traffic():
         def within_the_span(rows):
             return np.array([rows, *(np.roll(rows @ factor.T, j, axis=1) @ factor / size for j in range(1, terms))])
 
-        recursion.stage(recursion.start(factor[0], factor), within_the_span, (0,))
+        recursion.stage(
+            first_rows(factor[0], factor)[:, recursion.slabs.stretches[world.rank]].copy(), within_the_span, (0,)
+        )
         counted = np.mean(world.gather_everywhere(world.bytes_sent))
         assert counted == pytest.approx(lowrank_stage(size, terms, rank, world.size).sent, rel=0.01)
 

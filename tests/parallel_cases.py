@@ -34,6 +34,15 @@ CASES = {
     "low rank, additive": problem(
         "u_xx", ["1", "sin(x)"], "1", periodic(300), method={"step": 0.25, "storage": "lowrank"}
     ),
+    "low rank, windowed": problem(
+        "0.1*(u_xx + u_yy)",
+        ["0.3*sin(y)*u_x", "0.3*sin(x)*u"],
+        "cos(x)",
+        periodic(50),
+        y=periodic(48),
+        outputs=2,
+        method={"step": 0.25, "order": 1, "substeps": 1, "truncation": 1e-6},
+    ),
     "tolerance": example3(9, method={"name": "wce", "tolerance": 1e-4}),
     "tolerance, low rank": example3(9, method={"storage": "lowrank", "tolerance": 1e-2}, outputs=2),
     "moments by Krylov": example3(9, method={"tolerance": 1e-6}),

@@ -80,3 +80,26 @@ def test_a_rank_that_makes_dense_storage_faster_gives_way_to_it(monkeypatch):
     config = CASES["plain diffusion"] | {"domain": {"x": periodic(14), "y": periodic(14)}}
     result = spdempi.solve(config | {"method": {"step": 0.05}}, progress=False)
     assert result.attrs["storage"] == "dense" and "seconds_lowrank" in result.attrs
+
+
+@pytest.mark.parametrize(
+    ("drift", "noise", "y"),
+    [
+        ("0.02*(u_xx + u_yy)", SHEARS[::2], periodic(40)),
+        ("0.02*(u_xx + u_yy) + sin(y)*u_x", ["0.3*exp(cos(x)/4)*u"], periodic(40)),
+        ("0.02*(u_xx + u_yy) + sin(x)", ["0.1*heaviside(t - 0.2)*cos(17*x)*u", "cos(y)"], periodic(40)),
+        ("0.02*(u_xx + u_yy)", ["cos(9*x + y)"], periodic(40)),
+        ("0.02*(u_xx + u_yy)", ["0.3*sin(x)*u"], walls(40, "neumann")),
+    ],
+)
+def test_working_on_the_reached_modes_alone_changes_nothing(monkeypatch, drift, noise, y):
+    method = {"step": 0.1, "order": 1, "substeps": 1, "storage": "lowrank", "truncation": 1e-6}
+    config = problem(drift, noise, "1 + cos(x)", periodic(64), 0.3, "stratonovich", y=y, method=method)
+    widths, restricted = [], MatrixFreeDynamics.restricted
+    monkeypatch.setattr(
+        MatrixFreeDynamics, "restricted", lambda self, kept: widths.append(len(kept)) or restricted(self, kept)
+    )
+    windowed = spdempi.solve(config)
+    assert 0 < widths[-1] < 0.7 * 64 * 40
+    monkeypatch.setattr("spdempi.solvers.staged.factored._SMALLEST_WINDOWED", np.inf)
+    assert_same(windowed, spdempi.solve(config), 1e-7)

@@ -5,6 +5,7 @@ variance. What is dropped is not forgotten: a few random samples of it, the *pro
 and their mean square estimates the variance that is missing.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ PROBES = 6
 SPECIAL_ROWS = 1 + PROBES
 _BATCH_ENTRIES = 2**18
 _ROUND_ENTRIES = 2**22
+_LARGE_GRAM = 1500
 _LONG_ROWS = 2048
 
 Propagate = Callable[[Array], Array]
@@ -26,13 +28,13 @@ Propagate = Callable[[Array], Array]
 
 
 class Limits(NamedTuple):
-    """`loss` is the share of the variance that one stage may drop. `rows` is how many rows fit in memory.
+    """`loss` is the share of the variance that one stage may drop. `entries` is how many numbers fit in memory.
 
     Beyond the `rank`, another plan would be faster.
     """
 
     loss: float
-    rows: float
+    entries: float
     rank: float
 
 
@@ -42,6 +44,11 @@ def rows_per_group(rank: int, terms: int) -> int:
     return max(1, -(-rank // max(groups, 1)))
 
 
+def first_rows(mean: Array, factor: Array) -> Array:
+    """The mean, the probes and Z at the start."""
+    return np.concatenate([mean[None], np.zeros((PROBES, len(mean))), factor])
+
+
 class LowRankRecursion:
     """Advances a slab whose rows are the mean, the probes and then Z. All ranks call `pause` between batches."""
 
@@ -49,10 +56,7 @@ class LowRankRecursion:
         self.world, self.limits, self.pause = world, limits, pause
         self.slabs = Slabs(world, size)
         self.roots = np.sqrt(weights)
-        self._buffer = np.empty((0, self.slabs.width))
-
-    def start(self, mean: Array, factor: Array) -> Array:
-        return self.slabs.of(np.concatenate([mean[None], np.zeros((PROBES, len(mean))), factor]))
+        self._buffers: dict[object, Array] = {}
 
     def stage(self, slab: Array, propagate: Propagate, seed: tuple[int, ...]) -> Array:
         """The slab one stage later. Each stage needs its own `seed` for the probes."""
@@ -65,7 +69,7 @@ class LowRankRecursion:
         for first in firsts:
             rows = slab[0 if first == SPECIAL_ROWS else first : first + group]
             self._require_room(2 * len(slab) + 2 * len(kept) + len(rows) * terms, rank)
-            stack = self._workspace(len(kept) + len(rows) * terms)
+            stack = self._room("stack", len(kept) + len(rows) * terms, self.slabs.width)
             stack[: len(kept)] = kept
             pushed = stack[len(kept) :].reshape(len(rows), terms, self.slabs.width)
             self._push(rows, propagate, pushed)
@@ -81,7 +85,7 @@ class LowRankRecursion:
         """The same for purely additive noise, which acts on the mean alone. `drift` gives term 0 only."""
         terms = len(self.roots)
         self._require_room(3 * len(slab) + 2 * terms, len(slab) - SPECIAL_ROWS)
-        stack = self._workspace(len(slab) - 1 + terms)
+        stack = self._room("stack", len(slab) - 1 + terms, self.slabs.width)
         self._push(slab[1:], drift, stack[: len(slab) - 1, None])
         self._push(slab[:1], propagate, stack[None, len(slab) - 1 :])
         special = stack[[len(slab) - 1, *range(PROBES)]]
@@ -97,11 +101,12 @@ class LowRankRecursion:
         slab[:SPECIAL_ROWS] += special
         return slab
 
-    def _workspace(self, rows: int) -> Array:
-        """Room for that many rows of a slab. It is reused, since fresh memory costs as much as the arithmetic."""
-        if len(self._buffer) < rows:
-            self._buffer = np.empty((rows + rows // 8, self.slabs.width))
-        return self._buffer[:rows]
+    def _room(self, purpose: object, *shape: int) -> Array:
+        """An array that is reused for one purpose, since fresh memory costs as much as the arithmetic."""
+        entries = math.prod(shape)
+        if purpose not in self._buffers or len(self._buffers[purpose]) < entries:
+            self._buffers[purpose] = np.empty(entries + entries // 8)
+        return self._buffers[purpose][:entries].reshape(shape)
 
     def _push(self, rows: Array, propagate: Propagate, pushed: Array) -> None:
         """Fill `pushed`, (rows, terms, width), with √w_j A_j z for each row z of a slab."""
@@ -110,20 +115,25 @@ class LowRankRecursion:
         batch = max(1, _BATCH_ENTRIES // entries)
         per_rank = max(1, _ROUND_ENTRIES // entries)
 
-        def solve(share: Array, results: Array) -> None:
+        def solve(share: Array, parcels: list[Array]) -> None:
             for first in range(0, len(share), batch):
                 terms = propagate(share[first : first + batch]).swapaxes(0, 1)
-                np.multiply(terms, roots, out=results[first : first + batch])
+                for parcel, stretch in zip(parcels, slabs.stretches, strict=True):
+                    np.multiply(terms[..., stretch], roots, out=parcel[first : first + batch])
 
-        outbox = np.empty((min(per_rank, len(rows)) * (self.world.size > 1), len(roots), self.slabs.size))
-        for first in range(0, len(rows), per_rank * self.world.size):
-            these = slice(first, first + per_rank * self.world.size)
-            share = self.slabs.to_shares(rows[these])
-            if self.world.size == 1:
-                solve(share, pushed[these])
-            else:
-                self.world.together(solve, share, outbox[: len(share)])
-                self.slabs.from_shares(outbox[: len(share)], pushed[these])
+        world, slabs = self.world, self.slabs
+        for first in range(0, len(rows), per_rank * world.size):
+            these = slice(first, first + per_rank * world.size)
+            share, places = slabs.to_shares(rows[these]), slabs.dealt(pushed[these])
+            parcels = [
+                places[rank] if rank == world.rank else self._room(rank, len(share), len(roots), width)
+                for rank, width in enumerate(slabs.widths)
+            ]
+            world.together(solve, share, parcels)
+            others = [rank != world.rank for rank in range(world.size)]
+            world.exchange(
+                *([[each] * other for each, other in zip(side, others, strict=True)] for side in (parcels, places))
+            )
             self.pause()
 
     def _truncation(self, stack: Array, loss: float, random: np.random.Generator) -> Array:
@@ -142,7 +152,10 @@ class LowRankRecursion:
             count = min(count, int((variances > 4e-16 * variances[:1].sum()).sum()))
             return np.concatenate([normals[:, count:] @ vectors[count:], vectors[:count]])
 
-        return self.world.broadcast(self.world.on_root(mixtures))
+        if len(gram) > _LARGE_GRAM:
+            return self.world.broadcast(self.world.on_root(mixtures))
+        # Without the node's other cores: their threads would spin on into the other ranks' next work.
+        return self.world.broadcast(mixtures() if self.world.is_root else None)
 
     def _gram(self, stack: Array, loss: float) -> Array:
         """The rows' inner products, without the entries that together hold a thousandth of the allowed loss.
@@ -162,7 +175,7 @@ class LowRankRecursion:
     def _require_room(self, rows: int, rank: int) -> None:
         if rank > self.limits.rank:
             raise NumericalError(f"the covariance's rank has grown to {rank:,}, where dense storage is faster.")
-        if rows > self.limits.rows:
+        if rows * self.slabs.size > self.limits.entries:
             raise NumericalError(
                 f"the covariance's rank has grown to {rank:,}, and the next stage does not fit in memory. "
                 "Use more nodes, "

@@ -1,6 +1,6 @@
 """A tall stack of long rows, spread over the ranks in two ways.
 
-In a *slab*, a rank has every row but only each P-th entry of it: right for inner products between rows.
+In a *slab*, a rank has every row but only one stretch of it: right for inner products between rows.
 In *shares*, it has some whole rows: right for solving the equation from them.
 """
 
@@ -11,34 +11,29 @@ from spdempi.parallel.world import World, partition
 
 
 class Slabs:
-    """Moves rows of length `size` between the two layouts."""
+    """Moves rows of length `size` between the two layouts. `stretches[r]` is the part of a row that rank r has."""
 
     def __init__(self, world: World, size: int) -> None:
         self.world, self.size = world, size
-        self._entries = [slice(rank, None, world.size) for rank in range(world.size)]
-        self._widths = [len(range(size)[entries]) for entries in self._entries]
-        self.width = self._widths[world.rank]
+        self.stretches = [slice(part.start, part.stop) for part in partition(range(size), world.size)]
+        self.widths = [stretch.stop - stretch.start for stretch in self.stretches]
+        self.width = self.widths[world.rank]
 
-    def of(self, rows: Array) -> Array:
-        """This rank's slab of rows that every rank has."""
-        return rows[:, self._entries[self.world.rank]].copy()
+    def dealt(self, slab: Array) -> list[Array]:
+        """The rows of `slab` that fall to each rank."""
+        return [slab[part.start : part.stop] for part in partition(range(len(slab)), self.world.size)]
 
     def to_shares(self, slab: Array) -> Array:
-        """This rank's share of the whole rows, as `partition` deals them."""
+        """This rank's share of the whole rows."""
         if self.world.size == 1:
             return slab
-        dealt = partition(range(len(slab)), self.world.size)
-        count = len(dealt[self.world.rank])
-        incoming = [[np.empty((count, width))] for width in self._widths]
-        self.world.exchange([[slab[part.start : part.stop]] for part in dealt], incoming)
-        rows = np.empty((count, self.size))
-        for entries, (piece,) in zip(self._entries, incoming, strict=True):
-            rows[:, entries] = piece
+        dealt = self.dealt(slab)
+        rows = np.empty((len(dealt[self.world.rank]), self.size))
+        self.world.exchange([[part] for part in dealt], [[rows[:, stretch]] for stretch in self.stretches])
         return rows
 
-    def from_shares(self, rows: Array, slab: Array) -> None:
-        """Fill the (count, ..., width) `slab` from each rank's share, (share, ..., size), of the `count` rows."""
-        dealt = partition(range(len(slab)), self.world.size)
-        self.world.exchange(
-            [[rows[..., entries]] for entries in self._entries], [[slab[p.start : p.stop]] for p in dealt]
-        )
+    def from_shares(self, rows: Array, count: int) -> Array:
+        """The slab of `count` rows, from each rank's share of them."""
+        slab = np.empty((count, self.width))
+        self.world.exchange([[rows[:, stretch]] for stretch in self.stretches], [[part] for part in self.dealt(slab)])
+        return slab

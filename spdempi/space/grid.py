@@ -67,6 +67,8 @@ class Grid:
         return self._along_each_axis(modes, lambda basis: basis.from_modes)
 
     def _along_each_axis(self, rows: Array, transform: Callable[[Basis], Callable[[Array, int], Array]]) -> Array:
+        if not rows.size:
+            return rows
         values = rows.reshape(*rows.shape[:-1], *self.free_shape)
         for dim, basis in self.bases.items():
             values = transform(basis)(values, dim)

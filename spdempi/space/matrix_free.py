@@ -25,21 +25,54 @@ class MatrixFreeDynamics:
 
     def __init__(self, system: System, accuracy: float) -> None:
         self.system, self.accuracy = system, accuracy
+        self._kept: Array | slice = slice(None)
+        self._count = system.grid.unknowns
+        self._whole = self
         self._split: tuple[Operators, Array, bool] | None = None
+
+    def restricted(self, kept: Array) -> "MatrixFreeDynamics":
+        """The same dynamics on rows that hold only the modes `kept`, as a Galerkin projection."""
+        part = MatrixFreeDynamics(self.system, self.accuracy)
+        part._kept, part._count, part._whole = kept, len(kept), self
+        return part
+
+    def widened(self, rows: Array) -> Array:
+        """These rows, with every mode of the grid."""
+        return self.system.extended(self._all_modes(rows[..., : self._count]), rows[..., -1:])
+
+    def narrowed(self, rows: Array) -> Array:
+        """Rows with every mode of the grid, as rows of these dynamics."""
+        return self.system.extended(rows[..., : self.system.grid.unknowns][..., self._kept], rows[..., -1:])
+
+    def _all_modes(self, modes: Array) -> Array:
+        if self._whole is self:
+            return modes
+        padded = np.zeros((*modes.shape[:-1], self.system.grid.unknowns))
+        padded[..., self._kept] = modes
+        return padded
 
     @cached_property
     def _sparse_drift(self) -> Any:
+        if self._whole is not self:
+            return self._sparse_part(self._whole._sparse_drift)
         return self._sparse([self.system.at(0.0).drift])
 
     @cached_property
     def _sparse_noises(self) -> Any:
+        if self._whole is not self:
+            return self._sparse_part(self._whole._sparse_noises)
         return None if self.system.affine else self._sparse(self.system.at(0.0).noises)
+
+    def _sparse_part(self, stacked: Any) -> Any:
+        if stacked is None:
+            return None
+        return stacked[np.arange(stacked.shape[0]).reshape(-1, stacked.shape[1])[:, self._kept].ravel()][:, self._kept]
 
     @cached_property
     def _sparse_noises_side_by_side(self) -> Any:
         from scipy.sparse import hstack
 
-        size, stacked = self.system.size, self._sparse_noises
+        size, stacked = self._count, self._sparse_noises
         return hstack([stacked[first : first + size] for first in range(0, stacked.shape[0], size)], format="csr")
 
     def _sparse(self, operators: list[Operator]) -> Any:
@@ -51,11 +84,11 @@ class MatrixFreeDynamics:
 
     def rows(self, states: Array) -> Array:
         grid = self.system.grid
-        return self.system.extended(grid.to_modes(states[..., : grid.unknowns]), states[..., -1:])
+        return self.system.extended(grid.to_modes(states[..., : grid.unknowns])[..., self._kept], states[..., -1:])
 
     def states(self, rows: Array) -> Array:
         grid = self.system.grid
-        return self.system.extended(grid.from_modes(rows[..., : grid.unknowns]), rows[..., -1:])
+        return self.system.extended(grid.from_modes(self._all_modes(rows[..., : self._count])), rows[..., -1:])
 
     def perturb(self, time: float, rows: Array) -> Array:
         if self._sparse_noises is not None:
@@ -70,10 +103,11 @@ class MatrixFreeDynamics:
 
     def resolve(self, time: float, weight: float, rows: Array) -> Array:
         system, operators = self.system, self.system.at(time)
-        diagonal, exact = self._diagonal_part(operators)
-        right = rows[..., : system.grid.unknowns]
+        diagonal, exact = self._whole._diagonal_part(operators)
+        diagonal, right = diagonal[self._kept], rows[..., : self._count]
         if system.affine:
-            right = right + weight * rows[..., -1:] * system.grid.to_modes(operators.offset(operators.drift)[0, 0])
+            source = system.grid.to_modes(operators.offset(operators.drift)[0, 0])[self._kept]
+            right = right + weight * rows[..., -1:] * source
         if exact:
             solution = right * (1 / (1 - weight * diagonal))
         else:
@@ -94,9 +128,8 @@ class MatrixFreeDynamics:
             exact = constant_diffusion(operators.drift)
             if exact:
                 probe = scrambled(1, grid.unknowns)
-                exact = largest(self._linear_drift(operators, probe) - diagonal.ravel() * probe) <= 1e-13 * largest(
-                    diagonal
-                )
+                misfit = self._linear_drift(operators, probe) - diagonal.ravel() * probe
+                exact = largest(misfit) <= 1e-13 * largest(diagonal)
             self._split = operators, diagonal.ravel(), exact
         return self._split[1:]
 
@@ -104,8 +137,8 @@ class MatrixFreeDynamics:
         if self._sparse_drift is not None:
             return _row_by_row(self._sparse_drift, modes)
         grid = self.system.grid
-        applied = grid.states(operators.drift.apply(grid.fields(grid.from_modes(modes))))[0]
-        return grid.to_modes(np.broadcast_to(applied, modes.shape))
+        applied = grid.states(operators.drift.apply(grid.fields(grid.from_modes(self._all_modes(modes)))))[0]
+        return grid.to_modes(np.broadcast_to(applied, (len(modes), grid.unknowns)))[:, self._kept]
 
     def _iterate(self, operators: Operators, weight: float, preconditioner: Array, right: Array) -> Array:
         from scipy.sparse.linalg import LinearOperator, gmres

@@ -4,10 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from spdempi.arrays import Array
+from spdempi.arrays import Array, scrambled
 from spdempi.methods.chaos import WienerChaos
+from spdempi.methods.stage import Stage
 from spdempi.parallel.world import overlap, partition, within
-from spdempi.recursion.lowrank import PROBES, SPECIAL_ROWS, Limits, LowRankRecursion, Propagate
+from spdempi.recursion.lowrank import PROBES, SPECIAL_ROWS, Limits, LowRankRecursion, Propagate, first_rows
 from spdempi.running.history import History, section_directions
 from spdempi.running.job import Job
 from spdempi.running.run import Run, Share, State
@@ -15,6 +16,12 @@ from spdempi.running.schedule import Leg, Schedule
 from spdempi.solvers.alarms import require_finite, require_plausible
 from spdempi.solvers.staged.assembly import Assembly
 from spdempi.solvers.staged.stepping import Stepping
+from spdempi.space.dynamics import Dynamics
+from spdempi.space.matrix_free import MatrixFreeDynamics
+from spdempi.space.window import Window
+
+_SMALLEST_WINDOWED = 2048
+_BATCH_ENTRIES = 2**18
 
 
 class FactoredSolver:
@@ -36,35 +43,59 @@ class FactoredSolver:
         self.run, self.job, self.chaos, self.schedule, self.stepping = run, job, chaos, schedule, stepping
         self.use_map = use_map
         self._map: tuple[float, Array] | None = None
-        system = job.system
-        self.recursion = LowRankRecursion(
-            run.world, system.size, chaos.weights, limits, partial(self._tick, advanced=False)
-        )
+        self.limits = limits
         saved = run.recall("factor")
         self.leg_index, self.done = int(saved.get("leg", 0)), int(saved.get("done", 0))
         self.history = History.restored(saved, "history")
         self._time = 0.0
+        system, self.window = job.system, None
+        whole, accuracy = chaos.dynamics, limits.loss / 100
+        if isinstance(whole, MatrixFreeDynamics) and system.size > _SMALLEST_WINDOWED and accuracy > 1e-14:
+            self.window = Window(whole, accuracy, int(saved.get("shells", 1)))
         if saved:
-            wanted = self._own_rows(int(saved["count"]))
-            rows = np.empty((len(wanted), system.size))
-            run.recall_rows("factor/states", wanted, rows)
-            self.slab = np.empty((int(saved["count"]), self.recursion.slabs.width))
-            self.recursion.slabs.from_shares(chaos.dynamics.rows(rows) if wanted else rows, self.slab)
+            count = int(saved["count"])
+            states = np.empty((len(self._own_rows(count)), system.size))
+            run.recall_rows("factor/states", self._own_rows(count), states)
         else:
-            rows = chaos.dynamics.rows(np.concatenate([system.initial_mean[None], system.initial_factor]))
-            self.slab = self.recursion.start(rows[0], rows[1:])
+            states = first_rows(system.initial_mean, system.initial_factor)
+            if self.window:
+                self.window.widen_for(list(whole.rows(states)))
+            count, own = len(states), self._own_rows(len(states))
+            states = states[own.start : own.stop]
+        self._hold(self.dynamics.rows(states), count)
+        if not saved:
             self._record(self.slab)
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.window.dynamics if self.window else self.chaos.dynamics
+
+    def _hold(self, own_rows: Array, count: int) -> None:
+        """Take these rows, of `count` in all, as the state."""
+        pause = partial(self._tick, advanced=False)
+        self.recursion = LowRankRecursion(self.run.world, own_rows.shape[1], self.chaos.weights, self.limits, pause)
+        self.slab = self.recursion.slabs.from_shares(own_rows, count)
 
     def _own_rows(self, count: int) -> range:
         return partition(range(count), self.run.world.size)[self.run.world.rank]
 
-    def _own_states(self, slab: Array) -> Array:
-        rows = self.recursion.slabs.to_shares(slab)
-        return self.chaos.dynamics.states(rows) if len(rows) else rows
+    def _widen_window(self, window: Window, stage: Stage) -> None:
+        """Rehearse the stage on the whole grid, with the mean and one row that has the spectrum of the factor."""
+        factor, world = self.slab[SPECIAL_ROWS:], self.run.world
+        stretch = np.array([self.slab[0], np.sqrt(np.einsum("rn,rn->n", factor, factor))])
+        rows = np.concatenate(world.gather_everywhere(stretch), axis=1)
+        rows[1] *= np.sign(scrambled(rows.shape[1]))
+        narrow = window.dynamics
+        terms = self.chaos.propagate(stage, narrow.widened(rows))
+        if window.widen_for([terms[0, 0], terms[1:, 0], terms[:, 1]]):
+            own = self.recursion.slabs.to_shares(self.slab)
+            self._hold(window.dynamics.narrowed(narrow.widened(own)), len(self.slab))
 
     def _state(self) -> State:
         position = {"leg": self.leg_index, "done": self.done, "count": len(self.slab)}
-        return {**position, "states": Share(self._own_states(self.slab)), **self.history.saved("history")}
+        position["shells"] = self.window.shells if self.window else 1
+        states = self.dynamics.states(self.recursion.slabs.to_shares(self.slab))
+        return {**position, "states": Share(states), **self.history.saved("history")}
 
     def _tick(self, advanced: bool = True) -> None:
         self.run.tick("low-rank recursion", self._time / self.schedule.times[-1], advanced)
@@ -87,16 +118,18 @@ class FactoredSolver:
         return self.history
 
     def _next_slab(self, leg: Leg, index: int) -> Array:
+        if self.window and not self.window.is_whole:
+            self._widen_window(self.window, self.stepping.stage(leg, index))
         propagate, seed = self._propagator(leg, index), (self.leg_index, index)
         if not self.job.system.additive:
             return self.recursion.stage(self.slab, propagate, seed)
-        drift = partial(WienerChaos(self.chaos.dynamics, order=0, modes=1).propagate, self.stepping.stage(leg, index))
+        drift = partial(WienerChaos(self.dynamics, order=0, modes=1).propagate, self.stepping.stage(leg, index))
         return self.recursion.additive_stage(self.slab, propagate, drift, seed)
 
     def _propagator(self, leg: Leg, index: int) -> Propagate:
         stage, world = self.stepping.stage(leg, index), self.run.world
         if not self.use_map or leg.detour:
-            return partial(self.chaos.propagate, stage)
+            return partial(WienerChaos(self.dynamics, self.chaos.order, self.chaos.modes).propagate, stage)
         if self._map is None or self._map[0] != leg.step:
             everything = [range(len(self.chaos.weights))] * world.size
             assembly = Assembly(world, self.chaos, self.job.system.size, stage, everything)
@@ -104,23 +137,27 @@ class FactoredSolver:
         tensor = self._map[1]
         return lambda rows: rows @ tensor
 
+    def _sum_of_squares(self, rows: Array) -> Array:
+        """Over the states of these rows."""
+        total = np.zeros(self.job.system.size)
+        batch = max(1, _BATCH_ENTRIES // len(total))
+        for first in range(0, len(rows), batch):
+            states = self.dynamics.states(rows[first : first + batch])
+            total += np.einsum("rn,rn->n", states, states)
+        return total
+
     def _record(self, slab: Array) -> None:
         system, world, times = self.job.system, self.run.world, self.schedule.times
-        states, own = self._own_states(slab), self._own_rows(len(slab))
+        dynamics, rows, own = self.dynamics, self.recursion.slabs.to_shares(slab), self._own_rows(len(slab))
         parts = (range(1), range(1, SPECIAL_ROWS), range(SPECIAL_ROWS, len(slab)))
-        mean, probes, factor = (states[within(overlap(part, own), own)] for part in parts)
-        sums = np.array(
-            [
-                mean.sum(axis=0),
-                np.einsum("rn,rn->n", factor, factor),
-                np.einsum("rn,rn->n", probes, probes) / PROBES,
-                *(section_directions(system.size) @ factor.T @ factor),
-            ]
-        )
+        mean, probes, factor = (rows[within(overlap(part, own), own)] for part in parts)
+        sections = dynamics.rows(section_directions(system.size)) @ factor.T @ factor
+        linear = dynamics.states(np.array([mean.sum(axis=0), *sections]))
+        sums = np.array([linear[0], self._sum_of_squares(factor), self._sum_of_squares(probes) / PROBES, *linear[1:]])
         world.add_up(sums)
         require_finite(self.job, self._time, sums)
         if world.broadcast(self.history.wants_covariance(self.job, times)):
-            whole = np.concatenate([np.empty((0, system.size)), *world.stream(factor)])
+            whole = np.concatenate([np.empty((0, system.size)), *world.stream(dynamics.states(factor))])
             self.history.add(factor=whole, factor_weights=np.ones(len(whole)))
         if world.is_root:
             variance, lost = system.fields(sums[1:3], power=2)

@@ -107,8 +107,8 @@ class LowRankPasses(Passes):
         job, resources = self.job, self.job.resources
         chaos = WienerChaos(self.dynamics, self.shape.levels, job.problem.method.modes)
         use_map = self._map_seconds(schedule, self.rank) < self._solving_seconds(schedule, self.rank)
-        rows_in_memory = 0.8 * resources.memory * resources.ranks / resources.ranks_per_node / (8 * job.system.size)
-        limits = Limits(self.truncation / _TIGHTENING**tightened / schedule.stages, rows_in_memory, self._rank_limit)
+        entries = 0.8 * resources.memory * resources.ranks / resources.ranks_per_node / 8
+        limits = Limits(self.truncation / _TIGHTENING**tightened / schedule.stages, entries, self._rank_limit)
 
         def one_pass() -> History:
             history = FactoredSolver(run, job, chaos, schedule, self.stepping, limits, use_map).solve()
