@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from spdempi.solvers.alarms import UnstableError
 
 WINDOW = 6  # the most runs that one extrapolation uses
 _ROUND_OFF = 2e-14
-_BEST_GAIN = 200  # a run that seems to gain more than this on the last may be lucky
+_BEST_RATIO, _RATIO_AT_WALLS = 0.01, 0.5  # the fastest fall of the error from run to run that is counted on
 _RETRIES = 4
 _MOST_UNSTABLE_LEVELS = 12
 
@@ -107,12 +108,20 @@ class _Refinement:
         return "refine"
 
     def _remaining(self, gaps: list[float]) -> float:
-        """The error left after these differences between neighbouring answers: their geometric tail, with a margin."""
-        if len(gaps) < 2:
+        """The error left after these differences between neighbouring answers: their geometric tail, with a margin.
+
+        A difference is small by luck where the error changes sign, so the last is not trusted to have fallen much
+        faster than those before it. At walls, layers make the error fall slowly and change sign often.
+        """
+        if len(gaps) < 2 or max(gaps[-2:]) < 1e-12:
             return 2 * gaps[-1] + _ROUND_OFF
-        ratio = min(gaps[-1] / max(gaps[-2], 1e-300), 0.9 if gaps[-1] > 1e-11 else 0.3)
-        lucky = gaps[-2] / _BEST_GAIN if self.ladder.order else 0.0
-        return max(gaps[-1] * max(1, 5 * ratio / (1 - ratio)), lucky) + _ROUND_OFF
+        ratios = [min(after / max(before, 1e-300), 0.9) for before, after in pairwise(gaps[-4:])]
+        last = gaps[-1]
+        if self.ladder.order:
+            ratios.insert(0, _RATIO_AT_WALLS if self.job.system.grid.stiff else _BEST_RATIO)
+            last = max(last, gaps[-2] * max(ratios[:-1]) / 2)
+        slowest = min(max(ratios), 0.9 if last > 1e-11 else 0.3)
+        return last * max(1, 5 * slowest / (1 - slowest)) + _ROUND_OFF
 
     def _only_vanished_fields_differ(self) -> bool:
         """Whether the tolerance is met except in a field that has decayed to round-off, where no level gains."""

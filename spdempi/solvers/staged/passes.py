@@ -26,7 +26,7 @@ def _expected_passes(job: Job, order: int) -> int:
     """How many passes the job will take. Walls spoil the extrapolation, and white noise more so."""
     step, rates = job.schedule.longest_step, job.rates
     digits = -math.log10(max(job.tolerance, FINEST_TOLERANCE))
-    passes = 2.5 + digits / (1.3 if job.system.grid.stiff else 2.3) - 0.4 * order
+    passes = 2.5 + digits / (1.1 if job.system.grid.stiff else 2.3) - 0.4 * order
     passes += math.log2(1 + 4 * (rates.noise + rates.growth) * step)
     if any(noise.white for noise in job.system.noises):
         passes = max(passes, math.log2(1 + rates.fastest * step) + digits / 2)
