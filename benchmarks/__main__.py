@@ -14,6 +14,7 @@ BENCHMARKS = {
     "diffrax": sampling_rivals.diffrax_example1,
     "mixing": sampling_rivals.mixing,
     "ranks": scaling.two_ranks,
+    "methods": choice.methods,
     "auto": choice.auto,
     "model": scaling.model,
 }

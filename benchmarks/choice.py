@@ -57,3 +57,18 @@ def auto() -> None:
         report(
             name, f"auto takes {chosen:.3g} s, {chosen / min(times):.2f} times the best", "2", chosen <= 2 * min(times)
         )
+
+
+def methods() -> None:
+    """The time of each named method to a tolerance."""
+    every, staged = ("wce", "scm", "moments", "montecarlo"), ("wce", "scm", "moments")
+    cases = {
+        "Example 3, 32 points, 3e-2": (_example3(32, 3e-2), every),
+        "Example 3, 32 points, 1e-8": (_example3(32, 1e-8), staged),
+        "Example 3, 256 points, 1e-6": (_example3(256, 1e-6), staged),
+        "noise up to the walls, 32 points, 1e-6": (problems()["noise up to the walls, 32 points, 1e-6"], staged),
+        "stochastic heat, 48 points, 1e-4": (job("stochastic_heat"), staged),
+    }
+    for name, (config, names) in cases.items():
+        times = best_times([partial(_forced, config, {"method": each}) for each in names], rounds=3, patience=2)
+        report(name, ", ".join(f"{each} {taken:.2g} s" for each, taken in zip(names, times, strict=True)))

@@ -11,7 +11,7 @@ from spdempi.errors import InputError
 from spdempi.problem.settings import Time
 from spdempi.space.timeline import SHARPNESS
 
-COARSEST_STAGES = 10
+COARSEST_STAGES = 6
 _STAGES_PER_PIECE = 4
 
 
