@@ -32,15 +32,16 @@ def relative_error(history: History, tolerance: float, errors: Sequence[Array | 
     scales = [_largest_by_time(field) for field in (mean, mean**2 + variance, variance)]
     overall = [scale.max() for scale in scales]
     overall[2] = max(overall[2], overall[1] / 100)  # the variance may have peaked between the outputs
-    # A mean or variance that is nothing but round-off beside the second moment counts as zero.
-    for index, floor in ((0, ROUND_OFF_MEAN * np.sqrt(scales[1])), (2, ROUND_OFF_VARIANCE * scales[1])):
-        scales[index] = np.where(scales[index] > floor, scales[index], floor / tolerance)
+    zeros = ROUND_OFF_MEAN * np.sqrt(scales[1]), 0 * scales[1], ROUND_OFF_VARIANCE * scales[1]
     strict = lenient = 0.0
-    for scale, peak, error in zip(scales, overall, errors, strict=True):
+    for scale, peak, zero, error in zip(scales, overall, zeros, errors, strict=True):
         sizes = _largest_by_time(np.broadcast_to(error, mean.shape))
-        strict = max(strict, float((sizes / np.maximum(scale, 1e-300)).max()))
-        forgiving = np.maximum(scale, min(_VANISHED / tolerance, 1e-3) * peak)
-        lenient = max(lenient, float((sizes / np.maximum(forgiving, 1e-300)).max()))
+        # A field that is nothing but round-off beside the second moment counts as zero, and so does such an error.
+        sizes[(scale <= zero) & (sizes <= 1000 * zero)] = 0
+        strict = max(strict, float((sizes / np.maximum(scale, np.maximum(zero, 1e-300))).max()))
+        floor = max(min(_VANISHED / tolerance, 1e-3) * peak, 1e-300)
+        sizes[(scale < floor) & (sizes < _VANISHED * peak / 10)] = 0
+        lenient = max(lenient, float((sizes / np.maximum(scale, floor)).max()))
     return Error(strict, lenient)
 
 

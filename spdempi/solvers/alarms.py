@@ -11,7 +11,7 @@ from spdempi.running.job import Job
 from spdempi.space.traits import energy_growth_bound
 
 ROUND_OFF_VARIANCE = 1e-22  # of the second moment: a variance below it may be the square of round-off in the mean
-ROUND_OFF_MEAN = 1e-14  # of the root of the second moment
+ROUND_OFF_MEAN = 1e-13  # of the root of the second moment
 _NEGATIVE_VARIANCE = 0.02
 _HUGE = 1e140  # beyond it, the squares inside norms overflow
 _ENERGY_MARGIN = 1.5

@@ -88,7 +88,7 @@ class _Refinement:
         missing = lost + self.ladder.unseen(history, self.level)
         known = relative_error(latest, aim, (0.0, missing, missing))
         self.estimate = Error(*(self._remaining([gap[kind] for gap in self.gaps]) + known[kind] for kind in range(2)))
-        self.best = min(self.best, self.estimate.lenient)
+        self.best = min(self.best, self.estimate.lenient if self.estimate.lenient > tolerance else self.estimate.strict)
         if self.estimate.strict <= min(aim, tolerance):
             return "accept"
         if (
@@ -127,7 +127,8 @@ class _Refinement:
         """Whether the tolerance is met except in a field that has decayed to round-off, where no level gains."""
         if len(self.gaps) < 2 or self.estimate.lenient > self.job.tolerance:
             return False
-        return self.gaps[-1].strict > max(0.5 * self.gaps[-2].strict, 30 * self.gaps[-1].lenient)
+        before, last = self.gaps[-2:]
+        return last.strict > 30 * last.lenient and (last.strict > 0.5 * before.strict or last.lenient < 1e-10)
 
     def _stalled(self) -> bool:
         """Whether the last two levels have gained next to nothing."""
