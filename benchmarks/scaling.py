@@ -15,8 +15,8 @@ def two_ranks() -> None:
     cases = {
         "Distributed recursion": (dense_case(10, recursion="distributed"), "seconds_step3"),
         "Low rank, 128² with many harmonics": (rich, "seconds_lowrank"),
-        "Low rank, 256²": (job("mixing_2d", method=method), "seconds_lowrank"),
-        "Low rank, 32³": (job("mixing_3d", method=method), "seconds_lowrank"),
+        "Low rank, 256²": (job("mixing_2d"), "seconds_lowrank"),
+        "Low rank, 32³": (job("mixing_3d"), "seconds_lowrank"),
     }
     for name, (config, timing) in cases.items():
         pairs = [[launched(config, ranks, **ONE_THREAD)[0].attrs[timing] for ranks in (1, 2)] for _ in range(3)]

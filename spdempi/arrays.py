@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+_EQUAL = 1 - 1e-4  # eigenvalues closer than this ratio count as equal
+
 
 def symmetrized(matrices: Array) -> Array:
     """The symmetric part of (..., n, n) matrices, exact to the last bit."""
@@ -29,8 +31,19 @@ def times_matrix(rows: Array, matrix: Array) -> Array:
 
 def scrambled(*shape: int) -> Array:
     """A fixed array of unit variance with no pattern, for probing operators without importing `numpy.random`."""
-    counter = np.arange(1.0, math.prod(shape) + 1)
-    return ((np.sin(counter) * 43758.5453 % 1.0 - 0.5) * 12**0.5).reshape(shape)
+    return scrambled_at(np.arange(1.0, math.prod(shape) + 1)).reshape(shape)
+
+
+def scrambled_at(counters: Array) -> Array:
+    """The entries of `scrambled` at these positions, which count from 1."""
+    return np.asarray((np.sin(counters) * 43758.5453 % 1.0 - 0.5) * 12**0.5)
+
+
+def equal_groups(variances: Array) -> list[Array]:
+    """Where the descending `variances` have runs of equal values: a (runs, length) array for each length."""
+    firsts = np.flatnonzero(variances <= _EQUAL * np.append(np.inf, variances[:-1]))
+    lengths = np.diff(firsts, append=len(variances))
+    return [firsts[lengths == length, None] + np.arange(length) for length in sorted(set(lengths.tolist()))]
 
 
 def leading_count(variances: Array, allowed_loss: float) -> int:
@@ -40,6 +53,6 @@ def leading_count(variances: Array, allowed_loss: float) -> int:
     """
     tails = np.cumsum(np.maximum(variances, 0)[::-1])
     count = int(np.count_nonzero(tails > allowed_loss))
-    while 0 < count < len(variances) and variances[count] > (1 - 1e-4) * variances[count - 1]:
+    while 0 < count < len(variances) and variances[count] > _EQUAL * variances[count - 1]:
         count += 1
     return count

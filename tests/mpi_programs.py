@@ -28,7 +28,7 @@ from spdempi.running.checkpoints import Checkpoints
 from spdempi.running.run import Reporter, Run
 from spdempi.solvers.staged.traffic import distributed_stage, lowrank_stage
 from tests.parallel_cases import CASES, with_method
-from tests.support import assert_same, error, example3
+from tests.support import SHEARS, assert_same, error, example3, periodic, problem
 
 WORLD = MPI.COMM_WORLD
 
@@ -49,6 +49,19 @@ def same_answers():
             assert found.attrs.get("recursion") == config["method"].get("recursion", found.attrs.get("recursion")), name
     with pytest.raises(spdempi.InputError, match="cannot read"):
         spdempi.solve("missing.toml", comm=WORLD)
+
+
+def same_truncations():
+    """Coarse truncations and iterated solves, with equal eigenvalues and several groups of rows, on any ranks."""
+    method = {"step": 0.125, "order": 1, "substeps": 1, "storage": "lowrank", "truncation": 1e-5}
+    for drift in ("0.01*(u_xx + u_yy)", "0.01*(u_xx + u_yy) + sin(y)*u_x - sin(x)*u_y"):
+        config = problem(drift, SHEARS, "cos(x)*cos(y)", periodic(48), 1, "stratonovich", y=periodic(48), method=method)
+        found = spdempi.solve(config, comm=WORLD)
+        if WORLD.rank == 0:
+            alone = spdempi.solve(config)
+            assert alone.attrs["covariance_rank"] > 80
+            assert_same(found, alone, 1e-10)
+            assert found.attrs["truncation_error"] == pytest.approx(alone.attrs["truncation_error"], rel=1e-4)
 
 
 def attempt(config, comm, ticks):

@@ -11,6 +11,7 @@ import tomli_w
 
 ROOT = Path(__file__).parent.parent
 JOBS = ROOT / "jobs"
+SHEARS = ["0.4*sin(y)*u_x", "0.4*cos(y)*u_x", "0.4*sin(x)*u_y", "0.4*cos(x)*u_y"]
 FIELDS = ("mean", "second_moment", "variance")
 
 

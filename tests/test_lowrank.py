@@ -7,12 +7,14 @@ import spdempi
 from spdempi.parallel.world import World
 from spdempi.problem.problem import read_problem
 from spdempi.running.job import prepare
+from spdempi.solvers.staged.factored import FactoredSolver
 from spdempi.space.dynamics import DenseDynamics
+from spdempi.space.gmres import gmres
 from spdempi.space.matrix_free import MatrixFreeDynamics
+from spdempi.space.mode_subset import ModeSubset
 from spdempi.space.sparse_modes import sparse_matrix
-from tests.support import assert_same, error, line, periodic, problem, walls
+from tests.support import SHEARS, assert_same, error, line, periodic, problem, walls
 
-SHEARS = ["0.4*sin(y)*u_x", "0.4*cos(y)*u_x", "0.4*sin(x)*u_y", "0.4*cos(x)*u_y"]
 CASES = {
     "plain diffusion": problem(
         "0.01*(u_xx + u_yy)", SHEARS, "cos(x)*cos(y)", periodic(8), y=periodic(7), calculus="stratonovich"
@@ -43,6 +45,34 @@ def test_steps_without_matrices_agree_with_matrices(case):
     assert error(free.states(free.perturb_each(0.3, free.rows(states))), dense.perturb_each(0.3, states)) < 1e-12
     is_sparse = sparse_matrix(system.grid, [system.at(0).drift]) is not None
     assert is_sparse == (case in ("plain diffusion", "few harmonics"))
+
+
+def test_gmres_solves_each_row_by_itself():
+    random = np.random.default_rng(0)
+    matrix = np.diag(np.linspace(1, 60, 90)) + np.triu(random.standard_normal((90, 90)), 1) / 10  # needs a restart
+    right = np.array([np.zeros(90), np.eye(90)[-1], *random.standard_normal((2, 90)) * [[1], [1e-200]]])
+    solution = gmres(lambda rows: rows @ matrix, right, 1e-12)
+    assert not solution[0].any()
+    for found, expected in zip(solution[1:], right[1:] @ np.linalg.inv(matrix), strict=True):
+        assert error(found, expected) < 1e-10
+    together, alone = (gmres(lambda rows: rows @ matrix, rows, 1e-3) for rows in (right, right[2:3]))
+    assert error(together[2], alone[0]) < 1e-13
+
+
+def test_gmres_reports_that_it_failed():
+    assert gmres(lambda rows: np.roll(rows, 1, axis=1), np.eye(1, 50), 1e-6) is None
+    assert gmres(lambda rows: rows * [0, 1, 2], np.ones((1, 3)), 1e-6) is None
+
+
+@pytest.mark.parametrize("count", [5, 2000])
+def test_transforms_of_some_modes_agree_with_those_of_all(count):
+    config = problem("u_xx", [], "0", periodic(150), y=walls(9), z=line(4))
+    grid, random = prepare(read_problem(config), World()).system.grid, np.random.default_rng(0)
+    kept = np.sort(random.permutation(grid.unknowns)[:count])
+    subset, values = ModeSubset(grid, kept), random.standard_normal((2, 3, grid.unknowns))
+    assert error(subset.to_modes(values), grid.to_modes(values)[..., kept]) < 1e-13
+    only_kept = values * np.isin(np.arange(grid.unknowns), kept)
+    assert error(subset.from_modes(values[..., kept]), grid.from_modes(only_kept)) < 1e-13
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -89,17 +119,18 @@ def test_a_rank_that_makes_dense_storage_faster_gives_way_to_it(monkeypatch):
         ("0.02*(u_xx + u_yy) + sin(y)*u_x", ["0.3*exp(cos(x)/4)*u"], periodic(40)),
         ("0.02*(u_xx + u_yy) + sin(x)", ["0.1*heaviside(t - 0.2)*cos(17*x)*u", "cos(y)"], periodic(40)),
         ("0.02*(u_xx + u_yy)", ["cos(9*x + y)"], periodic(40)),
+        ("0.02*(u_xx + u_yy) + cos(3*x)*u/100", ["1e-3*cos(4*y)*u"], periodic(40)),
         ("0.02*(u_xx + u_yy)", ["0.3*sin(x)*u"], walls(40, "neumann")),
     ],
 )
 def test_working_on_the_reached_modes_alone_changes_nothing(monkeypatch, drift, noise, y):
     method = {"step": 0.1, "order": 1, "substeps": 1, "storage": "lowrank", "truncation": 1e-6}
     config = problem(drift, noise, "1 + cos(x)", periodic(64), 0.3, "stratonovich", y=y, method=method)
-    widths, restricted = [], MatrixFreeDynamics.restricted
+    widths, hold = [], FactoredSolver._hold
     monkeypatch.setattr(
-        MatrixFreeDynamics, "restricted", lambda self, kept: widths.append(len(kept)) or restricted(self, kept)
+        FactoredSolver, "_hold", lambda self, rows, count: widths.append(rows.shape[1]) or hold(self, rows, count)
     )
     windowed = spdempi.solve(config)
-    assert 0 < widths[-1] < 0.7 * 64 * 40
+    assert widths[0] < widths[1] < 0.7 * 64 * 40
     monkeypatch.setattr("spdempi.solvers.staged.factored._SMALLEST_WINDOWED", np.inf)
     assert_same(windowed, spdempi.solve(config), 1e-7)

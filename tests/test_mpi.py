@@ -28,6 +28,10 @@ def test_any_rank_count_gives_the_same_answers(tmp_path, ranks):
     succeeds(tmp_path, "same_answers", ranks=ranks)
 
 
+def test_truncations_do_not_depend_on_the_rank_count(tmp_path):
+    succeeds(tmp_path, "same_truncations", ranks=3)
+
+
 def test_every_method_continues_from_a_checkpoint_on_any_rank_count(tmp_path):
     succeeds(tmp_path, "stop_and_continue", ranks=3)
 

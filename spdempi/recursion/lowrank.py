@@ -11,17 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spdempi.arrays import Array, leading_count
+from spdempi.arrays import Array
 from spdempi.errors import NumericalError
 from spdempi.parallel.world import World
 from spdempi.recursion.slabs import Slabs
+from spdempi.recursion.truncation import Truncation
 
 PROBES = 6
 SPECIAL_ROWS = 1 + PROBES
 _BATCH_ENTRIES = 2**18
 _ROUND_ENTRIES = 2**22
-_LARGE_GRAM = 1500
-_LONG_ROWS = 2048
 
 Propagate = Callable[[Array], Array]
 """From (batch, size) rows to their terms A_j z, shape (terms, batch, size)."""
@@ -55,6 +54,7 @@ class LowRankRecursion:
     def __init__(self, world: World, size: int, weights: Array, limits: Limits, pause: Callable[[], None]) -> None:
         self.world, self.limits, self.pause = world, limits, pause
         self.slabs = Slabs(world, size)
+        self.truncation = Truncation(self.slabs)
         self.roots = np.sqrt(weights)
         self._buffers: dict[object, Array] = {}
 
@@ -94,7 +94,11 @@ class LowRankRecursion:
 
     def _truncated(self, special: Array, stack: Array, loss: float, random: np.random.Generator) -> Array:
         """The slab of the `special` rows and what is kept of `stack`; samples of the rest join the probes."""
-        mixtures = self._truncation(stack, loss, random)
+        kept = self.truncation.mixtures(stack, loss)
+        normals = random.standard_normal((PROBES, len(stack)))
+        for _ in range(2):  # once would leave round-off from the largest rows
+            normals -= normals @ kept.T @ kept
+        mixtures = np.concatenate([normals, kept])
         slab = np.empty((1 + len(mixtures), self.slabs.width))
         np.matmul(mixtures, stack, out=slab[1:])
         slab[0] = 0
@@ -135,42 +139,6 @@ class LowRankRecursion:
                 *([[each] * other for each, other in zip(side, others, strict=True)] for side in (parcels, places))
             )
             self.pause()
-
-    def _truncation(self, stack: Array, loss: float, random: np.random.Generator) -> Array:
-        """Mixtures of the rows of `stack`: first the probes of what is dropped, and then the rows that are kept."""
-        gram = self._gram(stack, loss)
-        if not np.isfinite(gram).all():
-            raise NumericalError(
-                "the covariance is not finite. Lower method.step, or shorten time.end if it really grows so."
-            )
-        normals = random.standard_normal((PROBES, len(gram)))
-
-        def mixtures() -> Array:
-            variances, vectors = np.linalg.eigh(gram)
-            variances, vectors = variances[::-1], vectors.T[::-1]
-            count = leading_count(variances, loss * variances.sum())
-            count = min(count, int((variances > 4e-16 * variances[:1].sum()).sum()))
-            return np.concatenate([normals[:, count:] @ vectors[count:], vectors[:count]])
-
-        if len(gram) > _LARGE_GRAM:
-            return self.world.broadcast(self.world.on_root(mixtures))
-        # Without the node's other cores: their threads would spin on into the other ranks' next work.
-        return self.world.broadcast(mixtures() if self.world.is_root else None)
-
-    def _gram(self, stack: Array, loss: float) -> Array:
-        """The rows' inner products, without the entries that together hold a thousandth of the allowed loss.
-
-        For a smooth solution in modes, those are most entries. They only help to choose the mixtures; none is dropped.
-        """
-        if self.slabs.size > _LONG_ROWS:
-            variances = np.einsum("rn,rn->n", stack, stack)
-            total = np.array([variances.sum()])
-            self.world.add_up(total)
-            needed = ~(variances < 1e-3 * loss * total / self.slabs.size)
-            stack = stack.compress(needed, axis=1) if needed.mean() < 0.5 else stack
-        gram = stack @ stack.T
-        self.world.add_up(gram)
-        return gram
 
     def _require_room(self, rows: int, rank: int) -> None:
         if rank > self.limits.rank:

@@ -28,7 +28,8 @@ def unresolved_variance(job: Job, dynamics: Dynamics, history: History, step: fl
         shapes *= np.sqrt(abs((variance * grid.weights).sum()) / max((shapes**2).sum(), 1e-300))
         states = np.concatenate([system.extended(grid.states(mean[None]), 1.0), system.extended(shapes, 0.0)])
         time = times[index] - 1e-9 * step
-        fast = dynamics.perturb(time, dynamics.rows(states)).reshape(-1, system.size)
+        rows = dynamics.rows(states)
+        fast = dynamics.perturb(time, rows).reshape(-1, rows.shape[1])
         # With R = (I - ΔL/4)⁻¹, (I - R)⁴ lets only the fast modes through, and on those Δ R/8 is 1/2λ.
         for _ in range(4):
             fast = fast - dynamics.resolve(time, step / 4, fast)

@@ -8,6 +8,9 @@ import numpy as np
 from spdempi.arrays import Array, largest, scrambled
 from spdempi.errors import NumericalError
 from spdempi.space.bases.basis import spread
+from spdempi.space.gmres import gmres
+from spdempi.space.grid import Grid
+from spdempi.space.mode_subset import ModeSubset
 from spdempi.space.operator import Operator
 from spdempi.space.system import Operators, System
 from spdempi.space.traits import constant_diffusion
@@ -25,8 +28,9 @@ class MatrixFreeDynamics:
 
     def __init__(self, system: System, accuracy: float) -> None:
         self.system, self.accuracy = system, accuracy
-        self._kept: Array | slice = slice(None)
+        self._kept = np.arange(system.grid.unknowns)
         self._count = system.grid.unknowns
+        self._transforms: Grid | ModeSubset = system.grid
         self._whole = self
         self._split: tuple[Operators, Array, bool] | None = None
 
@@ -34,22 +38,23 @@ class MatrixFreeDynamics:
         """The same dynamics on rows that hold only the modes `kept`, as a Galerkin projection."""
         part = MatrixFreeDynamics(self.system, self.accuracy)
         part._kept, part._count, part._whole = kept, len(kept), self
+        part._transforms = ModeSubset(self.system.grid, kept)
         return part
 
-    def widened(self, rows: Array) -> Array:
-        """These rows, with every mode of the grid."""
-        return self.system.extended(self._all_modes(rows[..., : self._count]), rows[..., -1:])
+    def embedded(self, rows: Array, narrower: "MatrixFreeDynamics") -> Array:
+        """Rows of dynamics that have only some of these modes, as rows of these dynamics."""
+        padded = np.zeros((len(rows), self._count))
+        padded[:, np.searchsorted(self._kept, narrower._kept)] = rows[:, : narrower._count]
+        return self.system.extended(padded, rows[:, -1:])
 
-    def narrowed(self, rows: Array) -> Array:
-        """Rows with every mode of the grid, as rows of these dynamics."""
-        return self.system.extended(rows[..., : self.system.grid.unknowns][..., self._kept], rows[..., -1:])
-
-    def _all_modes(self, modes: Array) -> Array:
-        if self._whole is self:
-            return modes
-        padded = np.zeros((*modes.shape[:-1], self.system.grid.unknowns))
-        padded[..., self._kept] = modes
-        return padded
+    def neighbourhood(self, modes: Array) -> Array:
+        """These modes and all that an operator couples them to. Without sparse matrices, that is every mode."""
+        reached = np.zeros(self._count)
+        if self._sparse_noises is None or self._sparse_drift is None:
+            return np.arange(self._count)
+        reached[modes] = 1
+        couplings = [abs(matrix) @ reached for matrix in (self._sparse_drift, self._sparse_noises)]
+        return np.flatnonzero(np.concatenate([reached, *couplings]).reshape(-1, self._count).any(axis=0))
 
     @cached_property
     def _sparse_drift(self) -> Any:
@@ -83,12 +88,11 @@ class MatrixFreeDynamics:
         return sparse_matrix(self.system.grid, operators)
 
     def rows(self, states: Array) -> Array:
-        grid = self.system.grid
-        return self.system.extended(grid.to_modes(states[..., : grid.unknowns])[..., self._kept], states[..., -1:])
+        system = self.system
+        return system.extended(self._transforms.to_modes(states[..., : system.grid.unknowns]), states[..., -1:])
 
     def states(self, rows: Array) -> Array:
-        grid = self.system.grid
-        return self.system.extended(grid.from_modes(self._all_modes(rows[..., : self._count])), rows[..., -1:])
+        return self.system.extended(self._transforms.from_modes(rows[..., : self._count]), rows[..., -1:])
 
     def perturb(self, time: float, rows: Array) -> Array:
         if self._sparse_noises is not None:
@@ -104,9 +108,9 @@ class MatrixFreeDynamics:
     def resolve(self, time: float, weight: float, rows: Array) -> Array:
         system, operators = self.system, self.system.at(time)
         diagonal, exact = self._whole._diagonal_part(operators)
-        diagonal, right = diagonal[self._kept], rows[..., : self._count]
+        diagonal, right = diagonal if self._whole is self else diagonal[self._kept], rows[..., : self._count]
         if system.affine:
-            source = system.grid.to_modes(operators.offset(operators.drift)[0, 0])[self._kept]
+            source = self._transforms.to_modes(operators.offset(operators.drift)[0, 0])
             right = right + weight * rows[..., -1:] * source
         if exact:
             solution = right * (1 / (1 - weight * diagonal))
@@ -137,26 +141,20 @@ class MatrixFreeDynamics:
         if self._sparse_drift is not None:
             return _row_by_row(self._sparse_drift, modes)
         grid = self.system.grid
-        applied = grid.states(operators.drift.apply(grid.fields(grid.from_modes(self._all_modes(modes)))))[0]
-        return grid.to_modes(np.broadcast_to(applied, (len(modes), grid.unknowns)))[:, self._kept]
+        applied = grid.states(operators.drift.apply(grid.fields(self._transforms.from_modes(modes))))[0]
+        return self._transforms.to_modes(np.broadcast_to(applied, (len(modes), grid.unknowns)))
 
     def _iterate(self, operators: Operators, weight: float, preconditioner: Array, right: Array) -> Array:
-        from scipy.sparse.linalg import LinearOperator, gmres
+        def preconditioned(modes: Array) -> Array:
+            return np.asarray((modes - weight * self._linear_drift(operators, modes)) / preconditioner)
 
-        def preconditioned(flat: Array) -> Array:
-            modes = flat.reshape(-1, right.shape[-1])
-            return np.ravel((modes - weight * self._linear_drift(operators, modes)) / preconditioner)
-
-        # Rows are solved together, each scaled to norm one so that a small one keeps its digits.
         scaled = right / preconditioner
-        norms = np.maximum(np.linalg.norm(scaled, axis=-1, keepdims=True), 1e-300)
-        if not np.isfinite(norms).all():
+        if not np.isfinite(scaled).all():
             return np.asarray(scaled)
-        matrix = LinearOperator((right.size, right.size), matvec=preconditioned, dtype=float)
-        solution, failed = gmres(matrix, (scaled / norms).ravel(), rtol=self.accuracy, restart=30, maxiter=50)
-        if failed:
+        solution = gmres(preconditioned, scaled.reshape(-1, right.shape[-1]), self.accuracy)
+        if solution is None:
             raise NumericalError(
                 "the implicit substep did not converge, since the drift is far from plain diffusion over one substep. "
                 'Lower method.step or method.tolerance, or set method.storage = "dense".'
             )
-        return np.asarray(solution.reshape(right.shape) * norms)
+        return solution.reshape(right.shape)

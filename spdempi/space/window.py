@@ -16,6 +16,7 @@ class Window:
     """The modes inside a ball about the smoothest one, counted in shells. It only ever widens.
 
     `dynamics` acts on rows that hold those modes alone. What falls outside is below `accuracy`, in relative L² norm.
+    `surroundings` also holds the modes through which anything that leaves the window must pass.
     """
 
     def __init__(self, whole: MatrixFreeDynamics, accuracy: float, shells: int = 1) -> None:
@@ -30,14 +31,26 @@ class Window:
     def _take(self, shells: int) -> None:
         kept = np.flatnonzero(self._shell_of < shells)
         self.shells, self.is_whole = shells, len(kept) > _WHOLE_SHARE * len(self._shell_of)
-        self.dynamics = self.whole if self.is_whole else self.whole.restricted(kept)
+        self.dynamics = self.surroundings = self.whole
+        self._surrounding_shells = self._shell_of
+        if not self.is_whole:
+            self.dynamics = self.whole.restricted(kept)
+            if len(around := self.whole.neighbourhood(kept)) < len(self._shell_of):
+                self.surroundings, self._surrounding_shells = self.whole.restricted(around), self._shell_of[around]
 
-    def widen_for(self, groups: Sequence[Array]) -> bool:
-        """Make room for each group of (..., size) rows of the whole grid. Returns whether that changed the window."""
-        needed, unknowns = self.shells, len(self._shell_of)
+    def widen_for(self, rows: Array) -> None:
+        """Make room for each of these rows of the whole grid."""
+        self._widen(self._shell_of, list(rows))
+
+    def widen_after(self, rehearsal: Sequence[Array]) -> bool:
+        """Make room for each group of (..., size) rows of the `surroundings`. Returns whether the window changed."""
+        return self._widen(self._surrounding_shells, rehearsal)
+
+    def _widen(self, shell_of: Array, groups: Sequence[Array]) -> bool:
+        needed = self.shells
         for rows in groups:
-            flat = rows.reshape(-1, rows.shape[-1])[:, :unknowns]
-            tails = np.cumsum(np.bincount(self._shell_of, np.einsum("rn,rn->n", flat, flat))[::-1])
+            flat = rows.reshape(-1, rows.shape[-1])[:, : len(shell_of)]
+            tails = np.cumsum(np.bincount(shell_of, np.einsum("rn,rn->n", flat, flat))[::-1])
             needed = max(needed, int(np.count_nonzero(~(tails <= self.accuracy**2 * tails[-1]))))
         if needed == self.shells:
             return False

@@ -59,7 +59,7 @@ class FactoredSolver:
         else:
             states = first_rows(system.initial_mean, system.initial_factor)
             if self.window:
-                self.window.widen_for(list(whole.rows(states)))
+                self.window.widen_for(whole.rows(states))
             count, own = len(states), self._own_rows(len(states))
             states = states[own.start : own.stop]
         self._hold(self.dynamics.rows(states), count)
@@ -69,6 +69,9 @@ class FactoredSolver:
     @property
     def dynamics(self) -> Dynamics:
         return self.window.dynamics if self.window else self.chaos.dynamics
+
+    def _chaos_on(self, dynamics: Dynamics) -> WienerChaos:
+        return WienerChaos(dynamics, self.chaos.order, self.chaos.modes)
 
     def _hold(self, own_rows: Array, count: int) -> None:
         """Take these rows, of `count` in all, as the state."""
@@ -80,16 +83,20 @@ class FactoredSolver:
         return partition(range(count), self.run.world.size)[self.run.world.rank]
 
     def _widen_window(self, window: Window, stage: Stage) -> None:
-        """Rehearse the stage on the whole grid, with the mean and one row that has the spectrum of the factor."""
+        """Rehearse the stage until it stays inside, with the mean and one row that has the spectrum of the factor."""
         factor, world = self.slab[SPECIAL_ROWS:], self.run.world
         stretch = np.array([self.slab[0], np.sqrt(np.einsum("rn,rn->n", factor, factor))])
         rows = np.concatenate(world.gather_everywhere(stretch), axis=1)
         rows[1] *= np.sign(scrambled(rows.shape[1]))
         narrow = window.dynamics
-        terms = self.chaos.propagate(stage, narrow.widened(rows))
-        if window.widen_for([terms[0, 0], terms[1:, 0], terms[:, 1]]):
+        while not window.is_whole:
+            around = window.surroundings
+            terms = self._chaos_on(around).propagate(stage, around.embedded(rows, narrow))
+            if not window.widen_after([terms[0, 0], terms[1:, 0], terms[:, 1]]) or around is window.whole:
+                break
+        if window.dynamics is not narrow:
             own = self.recursion.slabs.to_shares(self.slab)
-            self._hold(window.dynamics.narrowed(narrow.widened(own)), len(self.slab))
+            self._hold(window.dynamics.embedded(own, narrow), len(self.slab))
 
     def _state(self) -> State:
         position = {"leg": self.leg_index, "done": self.done, "count": len(self.slab)}
@@ -129,7 +136,7 @@ class FactoredSolver:
     def _propagator(self, leg: Leg, index: int) -> Propagate:
         stage, world = self.stepping.stage(leg, index), self.run.world
         if not self.use_map or leg.detour:
-            return partial(WienerChaos(self.dynamics, self.chaos.order, self.chaos.modes).propagate, stage)
+            return partial(self._chaos_on(self.dynamics).propagate, stage)
         if self._map is None or self._map[0] != leg.step:
             everything = [range(len(self.chaos.weights))] * world.size
             assembly = Assembly(world, self.chaos, self.job.system.size, stage, everything)

@@ -19,6 +19,7 @@ from spdempi.solvers.staged.passes import Passes
 from spdempi.solvers.staged.stepping import Stepping
 from spdempi.space.dynamics import DenseDynamics, Dynamics
 from spdempi.space.matrix_free import MatrixFreeDynamics
+from spdempi.space.window import Window
 from spdempi.speeds import CALL, FLOP
 
 _LARGEST_WITH_MATRICES = 2048
@@ -51,11 +52,17 @@ class LowRankPasses(Passes):
         inverting = costs.inverting_seconds(job) / job.schedule.stages
         self.matrix_free = job.system.size > _LARGEST_WITH_MATRICES or free < dense + inverting
         self._last_rank = 0
+        self._last_window: Window | None = None
 
     @cached_property
-    def dynamics(self) -> Dynamics:
-        accuracy = min(max(self.truncation / 100, 1e-13), 1e-7)
+    def _whole_dynamics(self) -> Dynamics:
+        solves = self.schedules[-1].stages * self.stepping.solves  # their residuals add up
+        accuracy = min(max(self.truncation / max(solves, 100), 1e-13), 1e-7)
         return MatrixFreeDynamics(self.job.system, accuracy) if self.matrix_free else DenseDynamics(self.job.system)
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self._last_window.surroundings if self._last_window else self._whole_dynamics
 
     def _full_rows(self, rank: int) -> float:
         """The work of a stage, in rows with all their terms. Additive noise acts on the mean alone."""
@@ -105,14 +112,15 @@ class LowRankPasses(Passes):
 
     def solve(self, run: Run, schedule: Schedule, tightened: int) -> History:
         job, resources = self.job, self.job.resources
-        chaos = WienerChaos(self.dynamics, self.shape.levels, job.problem.method.modes)
+        chaos = WienerChaos(self._whole_dynamics, self.shape.levels, job.problem.method.modes)
         use_map = self._map_seconds(schedule, self.rank) < self._solving_seconds(schedule, self.rank)
         entries = 0.8 * resources.memory * resources.ranks / resources.ranks_per_node / 8
         limits = Limits(self.truncation / _TIGHTENING**tightened / schedule.stages, entries, self._rank_limit)
 
         def one_pass() -> History:
-            history = FactoredSolver(run, job, chaos, schedule, self.stepping, limits, use_map).solve()
-            self._last_rank = len(history.entries["factor"][-1])
+            solver = FactoredSolver(run, job, chaos, schedule, self.stepping, limits, use_map)
+            history = solver.solve()
+            self._last_rank, self._last_window = len(history.entries["factor"][-1]), solver.window
             return history
 
         if job.system.size <= _LARGEST_UNSHARED and job.problem.method.storage == "auto":

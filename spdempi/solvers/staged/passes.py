@@ -45,7 +45,8 @@ class Passes(ABC):
 
     @property
     @abstractmethod
-    def dynamics(self) -> Dynamics: ...
+    def dynamics(self) -> Dynamics:
+        """Dynamics that hold the last pass's solution, and what the noise makes of it."""
 
     @abstractmethod
     def seconds(self, schedule: Schedule) -> float:
