@@ -40,10 +40,12 @@ def scrambled_at(counters: Array) -> Array:
 
 
 def equal_groups(variances: Array) -> list[Array]:
-    """Where the descending `variances` have runs of equal values: a (runs, length) array for each length."""
-    firsts = np.flatnonzero(variances <= _EQUAL * np.append(np.inf, variances[:-1]))
-    lengths = np.diff(firsts, append=len(variances))
-    return [firsts[lengths == length, None] + np.arange(length) for length in sorted(set(lengths.tolist()))]
+    """Where the descending `variances` have two or more equal values in a row: a (runs, length) array per length."""
+    runs: dict[int, list[int]] = {}
+    for index in np.flatnonzero(variances[1:] > _EQUAL * variances[:-1]).tolist():
+        runs[index + 1] = [*runs.pop(index, [index]), index + 1]
+    lengths = {len(run) for run in runs.values()}
+    return [np.array([run for run in runs.values() if len(run) == length]) for length in sorted(lengths)]
 
 
 def leading_count(variances: Array, allowed_loss: float) -> int:

@@ -63,12 +63,15 @@ class Truncation:
 
         A group's rows are turned until their products with some fixed rows form a triangle with a positive diagonal.
         """
-        most = max((members.shape[1] for members in groups), default=0)
+        most = max((members.shape[1] for members in groups), default=1)
         if most > len(self._landmarks):
             counters = np.arange(1.0, self.slabs.width + 1) + self.slabs.stretches[self.world.rank].start
             self._landmarks = scrambled_at(counters + self.slabs.size * np.arange(most)[:, None])
         products = vectors @ (stack @ self._landmarks[:most].T)
         self.world.add_up(products)
+        signs = np.copysign(1, products[:, :1])
+        vectors *= signs
+        products *= signs
         for members in groups:
             turns, triangles = np.linalg.qr(products[members, : members.shape[1]])
             signs = np.copysign(1, triangles.diagonal(axis1=1, axis2=2))
