@@ -84,6 +84,21 @@ def test_fields_that_vanish_do_not_put_the_tolerance_out_of_reach(name):
     assert "round-off" in decayed.warnings[0]
 
 
+@pytest.mark.parametrize("name", ["wce", "moments"])
+@pytest.mark.parametrize("end", [3, 5.5, 6, 6.5])
+def test_a_mean_that_nears_round_off_is_right_or_comes_with_a_warning(name, end):
+    result = spdempi.solve(problem("u_xx", ["1"], "cos(2*x)", periodic(9), end=end, method={"name": name}))
+    if end == 3:
+        assert error(result.mean[-1], np.exp(-4 * end) * np.cos(2 * result.x)) < 1e-6 and not result.warnings
+    else:
+        assert len(result.warnings) == 1 and "round-off" in result.warnings[0]
+
+
+def test_round_off_that_decays_with_the_solution_gives_no_warning():
+    result = spdempi.solve(problem("u_xx - 5*u", ["0.5*u"], "1 + cos(x)", periodic(9), end=6))
+    assert error(result.mean[-1], np.exp(-30) * (1 + np.exp(-6) * np.cos(result.x))) < 1e-6 and not result.warnings
+
+
 def test_a_stiff_fine_grid():
     result = spdempi.solve(example3(256, method={"tolerance": 1e-8}))
     assert np.sqrt(2 * np.pi * np.mean(result.second_moment[-1] ** 2)) == pytest.approx(1.3955864805591, rel=1e-8)

@@ -1,5 +1,7 @@
 """Reasons to distrust a result that lie in its grid, or in round-off."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from spdempi.arrays import Array, largest
@@ -7,7 +9,7 @@ from spdempi.methods.stage import Stage
 from spdempi.running.history import History
 from spdempi.running.job import Job
 from spdempi.running.plan import Outcome
-from spdempi.solvers.accuracy import swamping
+from spdempi.solvers.accuracy import VANISHED_WARNING, swamping, without_round_off
 from spdempi.solvers.alarms import ROUND_OFF_VARIANCE
 from spdempi.space.dynamics import DenseDynamics
 from spdempi.space.matrix_free import MatrixFreeDynamics
@@ -15,6 +17,7 @@ from spdempi.space.resolution import COARSE, data_tails, inflow_tails, solution_
 from spdempi.space.traits import leading_growth_rate
 
 _LARGEST_MATRIX = 1024
+_ROUND_OFF = 1e-15  # of a field's size, left behind when it decays
 
 
 def judge_grid(job: Job, history: History, second_moment: Array) -> tuple[float, list[str]]:
@@ -64,17 +67,35 @@ def _rough_path(job: Job) -> Array:
 
 
 def judge_round_off(job: Job, outcome: Outcome) -> list[str]:
-    """A warning if round-off in a dense covariance, moving with the least stable mode, has overtaken the variance."""
+    """Warnings if round-off from earlier times, moving with the least stable mode, has overtaken a field.
+
+    Every pass may have the same round-off, so the error estimate cannot be relied on to show it.
+    """
     history = outcome.history
-    if "error_estimate" in outcome.settings or "sampling_error" in outcome.settings or "covariance" not in history:
+    if "sampling_error" in outcome.settings:
         return []
-    variance, limit = history["variance"], 1e12
-    if swamping(variance, outcome.times, 2 * job.rates.growth) < limit:
+    dense = "covariance" in history  # a factor keeps twice the digits
+    if "error_estimate" not in outcome.settings:
+        if not dense or not _swamped(job, history["variance"], outcome.times, 2, 1e12):
+            return []
+        return [
+            "the variance falls so far behind the equation's least stable mode that round-off may swamp it at late "
+            'times. Shorten time.end, or set method.storage = "lowrank", which keeps twice the digits.'
+        ]
+    if VANISHED_WARNING in outcome.warnings:
         return []
-    growth = leading_growth_rate(job.system) if job.system.size <= _LARGEST_MATRIX else 0.0
-    if swamping(variance, outcome.times, 2 * growth) < limit:
-        return []
+    mean, variance = without_round_off(history)
     return [
-        "the variance falls so far behind the equation's least stable mode that round-off may swamp it at late times. "
-        'Shorten time.end, or set method.storage = "lowrank", which keeps twice the digits.'
+        f"the {name} falls so far behind the equation's least stable mode that round-off from earlier times may exceed "
+        "method.tolerance at later ones. Its error there is small only beside its earlier size."
+        for name, fields, power in [("mean", mean, 1), ("variance", variance, 2)][: 1 + dense]
+        if _swamped(job, fields, outcome.times, power, job.tolerance / _ROUND_OFF)
     ]
+
+
+def _swamped(job: Job, fields: Array, times: Sequence[float], power: int, limit: float) -> bool:
+    """Whether (times, ...) fields fall behind this `power` of the least stable mode by the factor `limit`."""
+    if swamping(fields, times, power * job.rates.growth) < limit:  # a bound that spares the eigenvalues
+        return False
+    growth = leading_growth_rate(job.system) if job.system.size <= _LARGEST_MATRIX else 0.0
+    return swamping(fields, times, power * growth) >= limit

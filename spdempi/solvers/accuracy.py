@@ -10,6 +10,10 @@ from spdempi.running.history import History
 from spdempi.solvers.alarms import ROUND_OFF_MEAN, ROUND_OFF_VARIANCE
 
 _VANISHED = 1e-11  # of a field's largest value over time: an error below it may be round-off from then
+VANISHED_WARNING = (
+    "at some output time the mean or the variance is as small as the round-off from other times. "
+    "Its error there is measured against its size at those times, and it may have no correct digits."
+)
 
 
 class Error(NamedTuple):
@@ -43,6 +47,15 @@ def relative_error(history: History, tolerance: float, errors: Sequence[Array | 
         sizes[(scale < floor) & (sizes < _VANISHED * peak / 10)] = 0
         lenient = max(lenient, float((sizes / np.maximum(scale, floor)).max()))
     return Error(strict, lenient)
+
+
+def without_round_off(history: History) -> tuple[Array, Array]:
+    """The largest mean and variance at each time, (times, 1); zero where they count as zero."""
+    mean, variance = _largest_by_time(history["mean"]), _largest_by_time(history["variance"])
+    second_moment = _largest_by_time(history["mean"] ** 2 + history["variance"])
+    mean[mean <= ROUND_OFF_MEAN * np.sqrt(second_moment)] = 0
+    variance[variance <= ROUND_OFF_VARIANCE * second_moment] = 0
+    return mean[:, None], variance[:, None]
 
 
 def swamping(fields: Array, times: Sequence[float], growth: float) -> float:

@@ -12,7 +12,7 @@ from spdempi.running.history import History, combination
 from spdempi.running.job import FINEST_TOLERANCE, Job
 from spdempi.running.plan import Outcome
 from spdempi.running.run import Run, State
-from spdempi.solvers.accuracy import Error, differences, relative_error
+from spdempi.solvers.accuracy import VANISHED_WARNING, Error, differences, relative_error
 from spdempi.solvers.alarms import UnstableError
 
 WINDOW = 6  # the most runs that one extrapolation uses
@@ -180,8 +180,5 @@ def refine(run: Run, job: Job, ladder: Ladder) -> tuple[Outcome, int]:
     strict, lenient = table.estimate
     outcome.settings = {"tolerance": job.tolerance, "error_estimate": strict if strict <= job.tolerance else lenient}
     if strict > job.tolerance:
-        outcome.warnings.append(
-            "at some output time the mean or the variance is as small as the round-off from other times. "
-            "Its error there is measured against its size at those times, and it may have no correct digits."
-        )
+        outcome.warnings.append(VANISHED_WARNING)
     return outcome, table.level
