@@ -30,16 +30,21 @@ def _largest_by_time(fields: Array) -> Array:
     return np.asarray(np.abs(fields).reshape(len(fields), -1).max(axis=1))
 
 
-def relative_error(history: History, tolerance: float, errors: Sequence[Array | float]) -> Error:
-    """The measure of the absolute `errors` of mean, second moment and variance, each (times, *grid.shape) or 0."""
+def _scales_and_zeros(history: History) -> tuple[list[Array], list[Array]]:
+    """For mean, second moment and variance, at each time: the largest value, and the size that counts as zero."""
     mean, variance = history["mean"], history["variance"]
     scales = [_largest_by_time(field) for field in (mean, mean**2 + variance, variance)]
+    return scales, [ROUND_OFF_MEAN * np.sqrt(scales[1]), 0 * scales[1], ROUND_OFF_VARIANCE * scales[1]]
+
+
+def relative_error(history: History, tolerance: float, errors: Sequence[Array | float]) -> Error:
+    """The measure of the absolute `errors` of mean, second moment and variance, each (times, *grid.shape) or 0."""
+    scales, zeros = _scales_and_zeros(history)
     overall = [scale.max() for scale in scales]
     overall[2] = max(overall[2], overall[1] / 100)  # the variance may have peaked between the outputs
-    zeros = ROUND_OFF_MEAN * np.sqrt(scales[1]), 0 * scales[1], ROUND_OFF_VARIANCE * scales[1]
     strict = lenient = 0.0
     for scale, peak, zero, error in zip(scales, overall, zeros, errors, strict=True):
-        sizes = _largest_by_time(np.broadcast_to(error, mean.shape))
+        sizes = _largest_by_time(np.broadcast_to(error, history["mean"].shape))
         # A field that is nothing but round-off beside the second moment counts as zero, and so does such an error.
         sizes[(scale <= zero) & (sizes <= 1000 * zero)] = 0
         strict = max(strict, float((sizes / np.maximum(scale, np.maximum(zero, 1e-300))).max()))
@@ -51,10 +56,7 @@ def relative_error(history: History, tolerance: float, errors: Sequence[Array | 
 
 def without_round_off(history: History) -> tuple[Array, Array]:
     """The largest mean and variance at each time, (times, 1); zero where they count as zero."""
-    mean, variance = _largest_by_time(history["mean"]), _largest_by_time(history["variance"])
-    second_moment = _largest_by_time(history["mean"] ** 2 + history["variance"])
-    mean[mean <= ROUND_OFF_MEAN * np.sqrt(second_moment)] = 0
-    variance[variance <= ROUND_OFF_VARIANCE * second_moment] = 0
+    mean, _, variance = (scale * (scale > zero) for scale, zero in zip(*_scales_and_zeros(history), strict=True))
     return mean[:, None], variance[:, None]
 
 
