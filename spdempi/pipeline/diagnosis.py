@@ -1,6 +1,6 @@
 """Reasons to distrust a result that lie in its grid, or in round-off."""
 
-from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -74,9 +74,17 @@ def judge_round_off(job: Job, outcome: Outcome) -> list[str]:
     history = outcome.history
     if "sampling_error" in outcome.settings:
         return []
+    least_stable_rate = cache(lambda: leading_growth_rate(job.system) if job.system.size <= _LARGEST_MATRIX else 0.0)
+
+    def swamped(fields: Array, power: int, limit: float) -> bool:
+        """Whether (times, ...) fields fall behind this `power` of the least stable mode by the factor `limit`."""
+        if swamping(fields, outcome.times, power * job.rates.growth) < limit:  # a bound that spares the eigenvalues
+            return False
+        return swamping(fields, outcome.times, power * least_stable_rate()) >= limit
+
     dense = "covariance" in history  # a factor keeps twice the digits
     if "error_estimate" not in outcome.settings:
-        if not dense or not _swamped(job, history["variance"], outcome.times, 2, 1e12):
+        if not dense or not swamped(history["variance"], 2, 1e12):
             return []
         return [
             "the variance falls so far behind the equation's least stable mode that round-off may swamp it at late "
@@ -85,17 +93,11 @@ def judge_round_off(job: Job, outcome: Outcome) -> list[str]:
     if VANISHED_WARNING in outcome.warnings:
         return []
     mean, variance = without_round_off(history)
+    limit = job.tolerance / _ROUND_OFF
+    at_risk = {"mean": swamped(mean, 1, limit), "variance": dense and swamped(variance, 2, limit)}
     return [
         f"the {name} falls so far behind the equation's least stable mode that round-off from earlier times may exceed "
         "method.tolerance at later ones. Its error there is small only beside its earlier size."
-        for name, fields, power in [("mean", mean, 1), ("variance", variance, 2)][: 1 + dense]
-        if _swamped(job, fields, outcome.times, power, job.tolerance / _ROUND_OFF)
+        for name, is_at_risk in at_risk.items()
+        if is_at_risk
     ]
-
-
-def _swamped(job: Job, fields: Array, times: Sequence[float], power: int, limit: float) -> bool:
-    """Whether (times, ...) fields fall behind this `power` of the least stable mode by the factor `limit`."""
-    if swamping(fields, times, power * job.rates.growth) < limit:  # a bound that spares the eigenvalues
-        return False
-    growth = leading_growth_rate(job.system) if job.system.size <= _LARGEST_MATRIX else 0.0
-    return swamping(fields, times, power * growth) >= limit

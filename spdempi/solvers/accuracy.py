@@ -55,9 +55,9 @@ def relative_error(history: History, tolerance: float, errors: Sequence[Array | 
 
 
 def without_round_off(history: History) -> tuple[Array, Array]:
-    """The largest mean and variance at each time, (times, 1); zero where they count as zero."""
+    """The largest mean and variance at each time, (times,); zero where they count as zero."""
     mean, _, variance = (scale * (scale > zero) for scale, zero in zip(*_scales_and_zeros(history), strict=True))
-    return mean[:, None], variance[:, None]
+    return mean, variance
 
 
 def swamping(fields: Array, times: Sequence[float], growth: float) -> float:
