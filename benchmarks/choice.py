@@ -5,9 +5,9 @@ from typing import Any
 
 import spdempi
 from benchmarks.measuring import best_times, job, report
-from spdempi.parallel.world import World
-from spdempi.pipeline.planning import plan_for
+from spdempi.analyses.setup import Setup
 from spdempi.problem.problem import read_problem
+from spdempi.runtime.world import World
 
 _HOPELESS = 40  # a plan that the model puts this far behind is not run, unless it is quick anyway
 
@@ -48,7 +48,7 @@ def _forced(config: dict[str, Any], settings: dict[str, Any]) -> None:
 
 def auto() -> None:
     for name, config in problems().items():
-        usable = plan_for(read_problem(config), World()).usable
+        usable = Setup(read_problem(config), World()).planning.usable
         plans = [plan for plan in usable if plan.seconds < max(min(_HOPELESS * usable[0].seconds, 40), 2)]
         works = [partial(spdempi.solve, config), *(partial(_forced, config, plan.settings) for plan in plans)]
         chosen, *times = best_times(works, rounds=4, patience=4)

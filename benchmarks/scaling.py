@@ -4,8 +4,8 @@ import numpy as np
 
 from benchmarks.core import dense_case
 from benchmarks.measuring import ONE_THREAD, job, launched, report
+from spdempi.planning.traffic import distributed_stage, lowrank_stage
 from spdempi.results.summary import in_units
-from spdempi.solvers.staged.traffic import distributed_stage, lowrank_stage
 
 
 def two_ranks() -> None:

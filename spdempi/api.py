@@ -7,14 +7,15 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from spdempi.parallel.connect import world_of
-from spdempi.pipeline.execution import execute
-from spdempi.pipeline.planning import plan_for
+from spdempi.analyses.evolution import evolve
+from spdempi.analyses.setup import Setup
 from spdempi.problem.files import read_file
 from spdempi.problem.problem import read_problem
 from spdempi.results.result import Result
-from spdempi.running.console import Console
-from spdempi.running.run import Reporter, Run
+from spdempi.runtime.connect import world_of
+from spdempi.runtime.console import Console
+from spdempi.runtime.progress import Reporter
+from spdempi.runtime.runtime import Runtime
 
 
 def solve(config: str | os.PathLike[str] | Mapping[str, Any], *, comm: Any = None, progress: bool = False) -> Result:
@@ -28,11 +29,13 @@ def solve(config: str | os.PathLike[str] | Mapping[str, Any], *, comm: Any = Non
     """
     started = time.monotonic()
     with closing(world_of(comm)) as world, closing(Console() if progress else Reporter()) as reporter:
+        folder = Path()
         if isinstance(config, str | os.PathLike):
             path = Path(config)
-            config = world.broadcast(world.on_root(lambda: read_file(path)))
-        planning = plan_for(world.together(read_problem, config), world)
-        result = world.broadcast(execute(planning, Run(world, reporter), started))
+            config, folder = world.on_root(lambda: read_file(path)), path.parent
+        with world.together():
+            problem = read_problem(config, folder)
+        result = world.broadcast(evolve(Setup(problem, world), Runtime(world, reporter), started))
         for warning in result.warnings if world.is_root else ():
             reporter.warning(warning)
         return result

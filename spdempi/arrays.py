@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+TINY = 1e-300  # stands in for zero in a denominator or a logarithm
 _EQUAL = 1 - 1e-4  # eigenvalues closer than this ratio count as equal
 
 

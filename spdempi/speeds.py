@@ -4,6 +4,7 @@ CALL = 1.5e-6  # one small NumPy call
 FLOP = 1 / 40e9  # one operation inside a matrix product
 TOUCH = 0.4e-9  # one number, read or written by an elementwise operation
 TRANSFORM = 4e-9  # one number, transformed or differentiated along one axis
+SPARSE = 1e-9  # one entry of a sparse matrix or factor, applied to one vector
 LATENCY = 2e-6  # one message between nodes
 BYTE = 1 / 10e9  # one byte between nodes
 

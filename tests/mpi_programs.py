@@ -13,20 +13,23 @@ from mpi4py import MPI
 from threadpoolctl import threadpool_info
 
 import spdempi
+from spdempi.analyses.evolution import evolve
+from spdempi.analyses.setup import Setup
 from spdempi.cli.main import main
+from spdempi.covariance.lowrank import Limits, LowRankRecursion, first_rows
+from spdempi.covariance.spread import DistributedMap, shares, terms_needed
+from spdempi.covariance.stage_map import Moments
 from spdempi.errors import Stopped
 from spdempi.methods.chaos import WienerChaos
-from spdempi.parallel import machine, mpi
-from spdempi.parallel.connect import world_of
-from spdempi.pipeline.execution import execute
-from spdempi.pipeline.planning import plan_for
+from spdempi.planning.traffic import distributed_stage, lowrank_stage
 from spdempi.problem.problem import read_problem
-from spdempi.recursion.distributed import DistributedMap, shares, terms_needed
-from spdempi.recursion.lowrank import Limits, LowRankRecursion, first_rows
-from spdempi.recursion.stage_map import Moments
-from spdempi.running.checkpoints import Checkpoints
-from spdempi.running.run import Reporter, Run
-from spdempi.solvers.staged.traffic import distributed_stage, lowrank_stage
+from spdempi.runtime import machine, mpi
+from spdempi.runtime.checkpoint_file import CheckpointFile
+from spdempi.runtime.connect import world_of
+from spdempi.runtime.progress import Reporter
+from spdempi.runtime.runtime import Runtime
+from spdempi.runtime.saving import Saving
+from spdempi.runtime.timetable import Timetable
 from tests.parallel_cases import CASES, with_method
 from tests.support import SHEARS, assert_same, error, example3, periodic, problem
 
@@ -68,13 +71,14 @@ def attempt(config, comm, ticks):
     """Run on `comm` until that many ticks have passed. Returns whether the run was finished."""
     with closing(world_of(comm)) as world:
         problem, counter = read_problem(config), itertools.count()
-        checkpoints = Checkpoints(Path("out.h5"), problem, time.monotonic())
+        setup = Setup(problem, world)
+        checkpoints = CheckpointFile(Path("out.h5"), "the test", setup.discretization.equation.readout.weights)
         world.on_root(lambda: checkpoints.open(fresh=False))
-        run = Run(
-            world, Reporter(), checkpoints, lambda: "the test" if world.is_root and next(counter) >= ticks else ""
+        timetable = Timetable(
+            world, 600, None, 0, lambda: "the test" if world.is_root and next(counter) >= ticks else ""
         )
         try:
-            result = execute(plan_for(problem, world), run, time.monotonic())
+            result = evolve(setup, Runtime(world, Reporter(), Saving(world, checkpoints, timetable)), time.monotonic())
         except Stopped:
             return False
         if world.is_root:
@@ -86,7 +90,7 @@ def attempt(config, comm, ticks):
 def stop_and_continue():
     """Stop each case again and again, and continue it each time on another number of ranks."""
     spdempi.methods.chaos._BATCH_ENTRIES = spdempi.methods.collocation._BATCH_ENTRIES = 1  # Step 1 in several rounds
-    spdempi.solvers.direct_grid._BATCH_ENTRIES = 100
+    spdempi.methods.direct_grid.BATCH_ENTRIES = 100
     teams = [WORLD.Split(int(WORLD.rank < size)) for size in range(1, WORLD.size + 1)]
     with closing(world_of(WORLD)) as everyone:
         for name, config in CASES.items():
@@ -127,7 +131,7 @@ def threads():
     with closing(world_of(WORLD)) as world, world.cores.sharing(one_thread=False):
         cores = min(len(frozenset().union(*WORLD.allgather(machine.own_cores()))), machine.core_quota())
         assert count() == max(1, min(cores // world.size, len(machine.own_cores())))
-        assert world.on_root(count) == (cores if world.is_root else None)
+        assert world.on_root(count) == cores
         start = time.process_time()
         world.on_root(lambda: time.sleep(1))
         assert time.process_time() - start < 0.5  # processor time: the waiting ranks sleep
@@ -138,7 +142,7 @@ def memory_decides_the_recursion():
         config = example3(600, method={"step": 0.1, "order": 3, "modes": 3, "storage": "dense"}, run={"memory": memory})
         with closing(world_of(WORLD)) as world:
             world.nodes, world.ranks_per_node = (2, 1) if memory != "9 GB" else (1, 2)
-            return plan_for(read_problem(config), world).usable[0].settings["recursion"]
+            return Setup(read_problem(config), world).planning.usable[0].settings["recursion"]
 
     assert [chosen(memory) for memory in ("9 GB", "400 MB", "10 GB")] == ["root", "distributed", "distributed"]
 
@@ -153,7 +157,7 @@ def failing(how, rank):
 
     if WORLD.rank == int(rank):
         if how == "outside shared work":
-            spdempi.solvers.staged.dense.DenseSolver.solve = fault
+            spdempi.planning.dense_passes.DensePasses.solve = fault
         else:
             WienerChaos.solve = fault
     sys.exit(main(["job.toml"]))

@@ -6,10 +6,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from spdempi.parallel.world import World
-from spdempi.problem.problem import read_problem
-from spdempi.running.job import prepare
-from tests.support import line, periodic, problem, walls
+from tests.support import equation_of, line, periodic, problem, walls
 
 KINDS = ("plain", "stiff", "walls", "strong", "long", "quick", "jump", "pulse", "line", "rough")
 
@@ -76,7 +73,7 @@ def random_problem(seed):
 
 def reference(config, restarts, times):
     """Mean, second moment and variance at the `times`. Only the matrices of L and the M_k come from the program."""
-    system = prepare(read_problem(config), World()).system
+    system = equation_of(config)
     size = system.size
     mean, covariance = system.initial_mean, system.initial_factor.T @ system.initial_factor
 
@@ -87,7 +84,7 @@ def reference(config, restarts, times):
         noise = (noises.transpose(0, 2, 1) @ (covariance + np.outer(mean, mean)) @ noises).sum(axis=0)
         return np.concatenate([mean @ drift, (drift.T @ covariance + covariance @ drift + noise).ravel()])
 
-    found = [(system.solution(mean, 0.0), system.fields(covariance.diagonal(), 2))]
+    found = [(system.readout.solution(mean, 0.0), system.readout.variance(covariance))]
     for start, stop in pairwise(sorted({*times, *restarts})):
         steady = system.at(start + 0.3 * (stop - start)).drift_matrix.copy()
         operators = system.at(start + 0.71 * (stop - start))
@@ -105,6 +102,6 @@ def reference(config, restarts, times):
             flat = solve_ivp(slope, (start, stop), flat, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
             mean, covariance = flat[:size], flat[size:].reshape(size, size)
         if stop in times:
-            found.append((system.solution(mean, stop), system.fields(covariance.diagonal(), 2)))
+            found.append((system.readout.solution(mean, stop), system.readout.variance(covariance)))
     means, variances = map(np.array, zip(*found, strict=True))
     return means, means**2 + variances, variances

@@ -9,6 +9,10 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
+from spdempi.analyses.setup import Setup
+from spdempi.problem.problem import read_problem
+from spdempi.runtime.world import World
+
 ROOT = Path(__file__).parent.parent
 JOBS = ROOT / "jobs"
 SHEARS = ["0.4*sin(y)*u_x", "0.4*cos(y)*u_x", "0.4*sin(x)*u_y", "0.4*cos(x)*u_y"]
@@ -99,3 +103,11 @@ def run(folder, *arguments, ranks=0, program=("-m", "spdempi"), **variables):
         timeout=150,
         stdin=subprocess.DEVNULL,
     )
+
+
+def setup_of(config, world=None):
+    return Setup(read_problem(config), world or World())
+
+
+def equation_of(config):
+    return setup_of(config).discretization.equation

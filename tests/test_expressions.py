@@ -21,7 +21,7 @@ def tree(written):
 
 
 def value(node, x=0.3):
-    return evaluate(node, lambda leaf: {"x": x, "y": 0.7, "t": 2.0}[leaf.value])
+    return evaluate(node, {"x": x, "y": 0.7, "t": 2.0})
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_divergence_form_is_printed_by_the_product_rule():
 
 
 def test_the_other_calculus_is_printed_with_its_correction():
-    equation = read_problem(problem("0.02*u_xx", ["0.5*u_x", "0.2*u"], "1", calculus="stratonovich")).equation
+    equation = read_problem(problem("0.02*u_xx", ["0.5*u_x", "0.2*u"], "1", calculus="stratonovich")).model.equation
     assert equation_text(equation, stratonovich=False) == "du = (0.145*u_xx + 0.02*u) dt + (0.5*u_x) dw1 + (0.2*u) dw2"
 
 

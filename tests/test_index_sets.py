@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks.plain_numpy import smolyak
-from spdempi.methods.multi_indices import levels, multi_index_table
+from spdempi.methods.multi_indices import degrees, multi_index_table
 from spdempi.methods.sparse_grid import count_nodes, sparse_grid
 
 
@@ -34,5 +34,5 @@ def test_level_four_integrates_degree_seven_exactly():
 def test_multi_indices_and_their_weights():
     table = multi_index_table(3, 4)
     assert set(map(tuple, table)) == {alpha for alpha in product(range(4), repeat=4) if sum(alpha) <= 3}
-    weights = np.concatenate([[1], *(level.weights for level in levels(3, 4))])
+    weights = np.concatenate([[1], *(degree.weights for degree in degrees(3, 4))])
     assert list(weights) == [1 / math.prod(map(math.factorial, alpha)) for alpha in table]

@@ -4,16 +4,11 @@ import numpy as np
 import pytest
 
 import spdempi
-from spdempi.parallel.world import World
-from spdempi.problem.problem import read_problem
-from spdempi.running.job import prepare
-from spdempi.solvers.staged.factored import FactoredSolver
-from spdempi.space.dynamics import DenseDynamics
-from spdempi.space.gmres import gmres
-from spdempi.space.matrix_free import MatrixFreeDynamics
-from spdempi.space.mode_subset import ModeSubset
-from spdempi.space.sparse_modes import sparse_matrix
-from tests.support import SHEARS, assert_same, error, line, periodic, problem, walls
+from spdempi.covariance.factor import FactorForm
+from spdempi.spectral.gmres import gmres
+from spdempi.spectral.mode_subset import ModeSubset
+from spdempi.spectral.sparse_modes import sparse_matrix
+from tests.support import SHEARS, assert_same, equation_of, error, line, periodic, problem, walls
 
 CASES = {
     "plain diffusion": problem(
@@ -37,13 +32,13 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_steps_without_matrices_agree_with_matrices(case):
-    system = prepare(read_problem(CASES[case]), World()).system
+    system = equation_of(CASES[case])
     states = np.random.default_rng(0).standard_normal((system.noise_count, 3, system.size))
-    dense, free = DenseDynamics(system), MatrixFreeDynamics(system, 1e-13)
+    dense, free = system.dense_dynamics(), system.large_dynamics(1e-13)
     assert error(free.states(free.resolve(0.3, 0.05, free.rows(states))), dense.resolve(0.3, 0.05, states)) < 1e-11
     assert error(free.states(free.perturb(0.3, free.rows(states[0]))), dense.perturb(0.3, states[0])) < 1e-12
     assert error(free.states(free.perturb_each(0.3, free.rows(states))), dense.perturb_each(0.3, states)) < 1e-12
-    is_sparse = sparse_matrix(system.grid, [system.at(0).drift]) is not None
+    is_sparse = sparse_matrix(system.grid, [system.at(0).drift_terms]) is not None
     assert is_sparse == (case in ("plain diffusion", "few harmonics"))
 
 
@@ -67,7 +62,7 @@ def test_gmres_reports_that_it_failed():
 @pytest.mark.parametrize("count", [5, 2000])
 def test_transforms_of_some_modes_agree_with_those_of_all(count):
     config = problem("u_xx", [], "0", periodic(150), y=walls(9), z=line(4))
-    grid, random = prepare(read_problem(config), World()).system.grid, np.random.default_rng(0)
+    grid, random = equation_of(config).grid, np.random.default_rng(0)
     kept = np.sort(random.permutation(grid.unknowns)[:count])
     subset, values = ModeSubset(grid, kept), random.standard_normal((2, 3, grid.unknowns))
     assert error(subset.to_modes(values), grid.to_modes(values)[..., kept]) < 1e-13
@@ -99,14 +94,14 @@ def test_a_long_axis_needs_no_matrix():
 
 
 def test_a_rank_that_outgrows_memory_is_reported(monkeypatch):
-    monkeypatch.setattr("spdempi.pipeline.planning.memory_needed", lambda job, plan: 0)  # as if the guess were far off
+    monkeypatch.setattr("spdempi.planning.choice.memory_needed", lambda job, plan: 0)  # as if the guess were far off
     config = CASES["plain diffusion"] | {"method": {"step": 0.05, "storage": "lowrank"}, "run": {"memory": "150 kB"}}
     with pytest.raises(spdempi.NumericalError, match=r"rank has grown to \d+.*memory"):
         spdempi.solve(config)
 
 
 def test_a_rank_that_makes_dense_storage_faster_gives_way_to_it(monkeypatch):
-    monkeypatch.setattr("spdempi.solvers.staged.costs.expected_rank", lambda job, truncation: 1)
+    monkeypatch.setattr("spdempi.planning.costs.expected_rank", lambda job, truncation: 1)
     config = CASES["plain diffusion"] | {"domain": {"x": periodic(14), "y": periodic(14)}}
     result = spdempi.solve(config | {"method": {"step": 0.05}}, progress=False)
     assert result.attrs["storage"] == "dense" and "seconds_lowrank" in result.attrs
@@ -126,11 +121,11 @@ def test_a_rank_that_makes_dense_storage_faster_gives_way_to_it(monkeypatch):
 def test_working_on_the_reached_modes_alone_changes_nothing(monkeypatch, drift, noise, y):
     method = {"step": 0.1, "order": 1, "substeps": 1, "storage": "lowrank", "truncation": 1e-6}
     config = problem(drift, noise, "1 + cos(x)", periodic(64), 0.3, "stratonovich", y=y, method=method)
-    widths, hold = [], FactoredSolver._hold
+    widths, hold = [], FactorForm._slab
     monkeypatch.setattr(
-        FactoredSolver, "_hold", lambda self, rows, count: widths.append(rows.shape[1]) or hold(self, rows, count)
+        FactorForm, "_slab", lambda self, rows, count: widths.append(rows.shape[1]) or hold(self, rows, count)
     )
     windowed = spdempi.solve(config)
     assert widths[0] < widths[1] < 0.7 * 64 * 40
-    monkeypatch.setattr("spdempi.solvers.staged.factored._SMALLEST_WINDOWED", np.inf)
+    monkeypatch.setattr("spdempi.spectral.equation._SMALLEST_WINDOWED", np.inf)
     assert_same(windowed, spdempi.solve(config), 1e-7)

@@ -6,7 +6,7 @@ from importlib.metadata import distributions
 import pytest
 
 import spdempi
-from spdempi.parallel.world import partition
+from spdempi.runtime.world import partition
 from tests.support import JOBS, assert_same, example3, problem, run, write
 
 pytestmark = pytest.mark.mpi

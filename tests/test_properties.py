@@ -9,13 +9,11 @@ from hypothesis import strategies as st
 
 import spdempi
 from spdempi.cli.check import check_text
-from spdempi.parallel.world import World
-from spdempi.pipeline.planning import plan_for
 from spdempi.problem.files import apply_overrides, read_file
 from spdempi.problem.functions import FUNCTIONS
 from spdempi.problem.problem import read_problem
 from spdempi.problem.settings import Method, Output, Run, Time
-from tests.support import JOBS, line, periodic, problem, walls
+from tests.support import JOBS, line, periodic, problem, setup_of, walls
 
 FUZZ = int(os.environ.get("SPDEMPI_FUZZ", 0))
 seeded = settings(
@@ -80,9 +78,9 @@ methods = st.sampled_from(
 
 def result_or_clean_error(config):
     with suppress(spdempi.InputError, spdempi.NumericalError):
-        planning = plan_for(read_problem(config), World())
-        assert "Stratonovich" in check_text(planning)
-        if planning.usable[0].seconds < 0.02:
+        setup = setup_of(config)
+        assert "Stratonovich" in check_text(setup)
+        if setup.planning.usable[0].seconds < 0.02:
             result = spdempi.solve(config)
             assert np.isfinite(result.second_moment).all()
             assert np.isfinite(result.attrs["resolution"])

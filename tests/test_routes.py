@@ -5,8 +5,8 @@ import pytest
 
 import spdempi
 from benchmarks import plain_numpy
-from spdempi.recursion.routes import ROUTES, advance
-from spdempi.recursion.stage_map import Moments, StageMap
+from spdempi.covariance.routes import ROUTES, advance
+from spdempi.covariance.stage_map import Moments, StageMap
 from tests.support import assert_same, error, example3, problem
 
 

@@ -8,11 +8,7 @@ import pytest
 
 import spdempi
 from spdempi.methods.paths import PathStepper
-from spdempi.parallel.world import World
-from spdempi.problem.problem import read_problem
-from spdempi.running.job import prepare
-from spdempi.space.dynamics import DenseDynamics
-from tests.support import FIELDS, error, example3, line, periodic, problem, walls
+from tests.support import FIELDS, equation_of, error, example3, line, periodic, problem, walls
 
 NONCOMMUTING = ["0.6*u_x", "0.9*cos(x)*u", "0.5*sin(x)"]
 
@@ -58,9 +54,9 @@ def test_the_scheme_is_of_weak_order_two_with_noncommuting_noises():
     errors = []
     for step in (0.01, 0.005):
         config = problem("0.3*u_xx", NONCOMMUTING, "cos(x)", periodic(10), end=step, method={"name": "moments"})
-        system = prepare(read_problem(config), World()).system
-        stepper = PathStepper(DenseDynamics(system))
-        fields = system.fields(stepper.step(0.0, step, stepper.start(random), random)[1:])
+        system = equation_of(config)
+        stepper = PathStepper(system, system.dense_dynamics())
+        fields = system.readout.fields(stepper.step(0.0, step, stepper.start(random), random)[1:])
         errors.append(error(weights @ fields**2, spdempi.solve(config).second_moment[-1]))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.1)
 

@@ -1,9 +1,8 @@
 """--check: what the program understood, and what it would do."""
 
-from spdempi.pipeline.planning import Planning, memory_needed
-from spdempi.problem.printing import domain_text, equation_text, text
+from spdempi.analyses.setup import Setup
+from spdempi.planning.choice import memory_needed
 from spdempi.results.summary import in_units, settings_text, table
-from spdempi.space.resolution import COARSE, data_tails
 
 
 def _duration(seconds: float) -> str:
@@ -13,22 +12,16 @@ def _duration(seconds: float) -> str:
     return f"{seconds:.2g} s"
 
 
-def check_text(planning: Planning) -> str:
+def check_text(setup: Setup) -> str:
+    planning, problem = setup.planning, setup.problem
     job, plan = planning.job, planning.usable[0]
-    problem, equation = job.problem, job.problem.equation
-    start = " + ".join(
-        [text(equation.initial), *(f"({text(g)}) xi{j}" for j, g in enumerate(equation.initial_noise, 1))]
-    )
     if problem.method.step and plan.solves:
         stages = f"{job.schedule.stages:,} stages of {job.schedule.longest_step:.6g}"
     else:
         stages = "steps chosen during the run"
     rows = [
-        ("Itô", equation_text(equation, stratonovich=False)),
-        ("Stratonovich", equation_text(equation, stratonovich=True)),
-        ("start", f"u = {start}, until t = {problem.time.end:g}"),
-        ("domain", domain_text(problem.axes)),
-        ("noises", f"{job.system.noise_count:,}, which {'commute' if job.commuting else 'do not commute'}"),
+        *setup.discretization.as_understood(),
+        ("noises", f"{job.equation.noise_count:,}, which {'commute' if job.commuting else 'do not commute'}"),
         ("method", f"{settings_text(plan.settings)}; {stages}"),
         ("expected order", f"{plan.order()} in the step"),
         (
@@ -41,7 +34,4 @@ def check_text(planning: Planning) -> str:
         verdict = " (chosen)" if each is plan else "" if each in planning.usable else " (does not fit)"
         cost = f"{each.label}: {_duration(each.seconds)} on one core, {in_units(memory_needed(job, each))}{verdict}"
         rows.append(("" if position else "cost model", cost))
-    coarse = {(key, job.system.grid.bases[dim].axis.name) for key, dim, tail in data_tails(job.system) if tail > COARSE}
-    return table(
-        rows + [("warning", f"the grid is too coarse along {axis} to resolve {key}") for key, axis in sorted(coarse)]
-    )
+    return table(rows)

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from spdempi.analyses.convergence import Row, study
 from spdempi.cli.session import on_all_ranks
 from spdempi.errors import InputError
-from spdempi.parallel.world import World
-from spdempi.pipeline.convergence import Row, study
 from spdempi.results.figures import convergence_figure, new_figure
 from spdempi.results.safe_files import replacing
 from spdempi.results.summary import settings_text
-from spdempi.running.run import Reporter
+from spdempi.runtime.progress import Reporter
+from spdempi.runtime.world import World
 
 _LEGEND = """\
 error l2, error max: the paper's differences of norms of E u^2 at the final time, relative; they can be small by luck.
@@ -35,7 +35,7 @@ def _converge(arguments: Namespace, configuration: dict[str, Any], world: World,
     if not all(0 < step < math.inf for step in [*arguments.steps, 1.0 if reference is None else reference]):
         raise InputError("--steps, --reference: every step must be a positive number.")
     world.on_root(lambda: _require_writable(arguments))
-    rows, results = study(configuration, arguments.steps, reference, world, reporter)
+    rows, results = study(configuration, arguments.config.parent, arguments.steps, reference, world, reporter)
     reporter.close()
     if not world.is_root:
         return

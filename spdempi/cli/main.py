@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from spdempi.errors import InputError, SpdempiError
-from spdempi.parallel.launcher import speaks_for_all
+from spdempi.runtime.launcher import speaks_for_all
 from spdempi.version import VERSION
 
 _STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)

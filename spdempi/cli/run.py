@@ -7,18 +7,21 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from spdempi.analyses.evolution import evolve
+from spdempi.analyses.setup import Setup
 from spdempi.cli.check import check_text
 from spdempi.cli.session import on_all_ranks
 from spdempi.errors import InputError, SpdempiError
-from spdempi.parallel.world import World
-from spdempi.pipeline.execution import execute
-from spdempi.pipeline.planning import plan_for
 from spdempi.problem.problem import read_problem
 from spdempi.results.result import Result
 from spdempi.results.safe_files import claimed, require_writable
 from spdempi.results.summary import summary_rows, table
-from spdempi.running.checkpoints import Checkpoints
-from spdempi.running.run import Reporter, Run
+from spdempi.runtime.checkpoint_file import CheckpointFile, fingerprint
+from spdempi.runtime.progress import Reporter
+from spdempi.runtime.runtime import Runtime
+from spdempi.runtime.saving import Saving
+from spdempi.runtime.timetable import Timetable
+from spdempi.runtime.world import World
 
 
 def main(arguments: Namespace) -> int:
@@ -26,29 +29,32 @@ def main(arguments: Namespace) -> int:
 
 
 def _solve(arguments: Namespace, configuration: dict[str, Any], world: World, reporter: Reporter) -> None:
-    problem = read_problem(configuration)
-    planning = plan_for(problem, world)
+    with world.together():
+        problem = read_problem(configuration, arguments.config.parent)
+    setup = Setup(problem, world)
     name = arguments.output or problem.output.file or f"{arguments.config.stem}.h5"
     path = _result_path(name, arguments.config)
     if not arguments.check or arguments.output or problem.output.file:
         world.on_root(lambda: require_writable(path))
     if arguments.check:
-        for notice in planning.notices(planning.usable[0]):
+        for notice in (*setup.discretization.notices, *setup.planning.notices(setup.planning.usable[0])):
             reporter.notice(notice)
-        text = world.on_root(lambda: check_text(planning))
-        if text:
+        text = world.on_root(lambda: check_text(setup))
+        if world.is_root:
             print(text)
         return
-    checkpoints = Checkpoints(path, problem, arguments.started)
+    digest = fingerprint(problem.configuration, problem.checksums)
+    checkpoint = CheckpointFile(path, digest, setup.discretization.equation.readout.weights)
     with ExitStack() as stack:
         world.on_root(lambda: stack.enter_context(claimed(path)))
-        world.on_root(lambda: checkpoints.open(arguments.fresh))
-        if checkpoints.saved:
-            reporter.notice(f"continuing from the checkpoint {checkpoints.path}.")
-        run = Run(world, reporter, checkpoints, lambda: next(iter(arguments.signals), ""))
-        result = execute(planning, run, arguments.started)
+        world.on_root(lambda: checkpoint.open(arguments.fresh))
+        if checkpoint.is_open:
+            reporter.notice(f"continuing from the checkpoint {checkpoint.path}.")
+        every, walltime = problem.run.checkpoint_every, problem.run.walltime
+        timetable = Timetable(world, every, walltime, arguments.started, lambda: next(iter(arguments.signals), ""))
+        result = evolve(setup, Runtime(world, reporter, Saving(world, checkpoint, timetable)), arguments.started)
         reporter.close()
-        world.on_root(lambda: _save(result, path, checkpoints))
+        world.on_root(lambda: _save(result, path, checkpoint))
     if result is not None:
         for warning in result.warnings:
             reporter.warning(warning)
@@ -65,7 +71,7 @@ def _result_path(name: str, configuration: Path) -> Path:
     return path
 
 
-def _save(result: Result | None, path: Path, checkpoints: Checkpoints) -> None:
+def _save(result: Result | None, path: Path, checkpoint: CheckpointFile) -> None:
     assert result is not None
     try:
         result.save(path)
@@ -77,4 +83,4 @@ def _save(result: Result | None, path: Path, checkpoints: Checkpoints) -> None:
         except OSError:
             raise SpdempiError(f"{message} Make room, and run the same command again.") from None
         raise SpdempiError(f"{message} This result is saved in {rescued}: copy it from there.") from None
-    checkpoints.remove()
+    checkpoint.remove()

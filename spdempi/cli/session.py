@@ -9,11 +9,11 @@ from contextlib import closing
 from typing import Any
 
 from spdempi.errors import SpdempiError, Stopped
-from spdempi.parallel.connect import connect
-from spdempi.parallel.world import World
 from spdempi.problem.files import apply_overrides, read_file
-from spdempi.running.console import Console
-from spdempi.running.run import Reporter
+from spdempi.runtime.connect import connect
+from spdempi.runtime.console import Console
+from spdempi.runtime.progress import Reporter
+from spdempi.runtime.world import World
 
 _SECONDS_TO_AGREE = 2.0
 
@@ -27,7 +27,7 @@ def on_all_ranks(command: Command, arguments: Namespace) -> int:
         with closing(Console(arguments.quiet) if world.is_root else Reporter()) as reporter:
             if notice:
                 reporter.notice(notice)
-            configuration = world.broadcast(world.on_root(lambda: read_file(arguments.config)))
+            configuration = world.on_root(lambda: read_file(arguments.config))
             apply_overrides(configuration, arguments.set)
             command(arguments, configuration, world, reporter)
     except BrokenPipeError:

@@ -1,1 +1,1 @@
-"""The mathematics of each method, on one process. Knows nothing of MPI or files."""
+"""The algorithms. `staged.py` has the paper's Steps 1, 2 and 3. Knows nothing of grids or files."""

@@ -8,8 +8,9 @@ keeps the cost linear in the number of noises.
 import numpy as np
 
 from spdempi.arrays import Array, times_matrix
-from spdempi.methods.stage import Stage
-from spdempi.space.dynamics import DenseDynamics, Dynamics
+from spdempi.sde.dynamics import DenseDynamics, Dynamics
+from spdempi.sde.equation import LinearSDE
+from spdempi.stepping.stage import Stage
 
 _SUBSTEPS = 2  # in each half step; one would not damp strong transport noise on a stiff grid
 
@@ -37,28 +38,28 @@ class Randomness:
 class PathStepper:
     """Steps (1 + paths, size) rows. Row 0 feels no noise, and so is the exact mean of the scheme."""
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics = dynamics
+    def __init__(self, equation: LinearSDE, dynamics: Dynamics) -> None:
+        self.equation, self.dynamics = equation, dynamics
         self._half_step: tuple[float, Array] | None = None
 
     def start(self, random: Randomness) -> Array:
-        system = self.dynamics.system
-        states = np.tile(system.initial_mean, (1 + random.paths, 1))
-        states[1:] += random.initial(len(system.initial_factor)) @ system.initial_factor
+        equation = self.equation
+        states = np.tile(equation.initial_mean, (1 + random.paths, 1))
+        states[1:] += random.initial(len(equation.initial_factor)) @ equation.initial_factor
         return self.dynamics.rows(states)
 
     def step(self, start: float, length: float, rows: Array, random: Randomness) -> Array:
         rows = self._drift(start, length / 2, rows)
-        if self.dynamics.system.noise_count:
+        if self.equation.noise_count:
             rows[1:] += self._noise(start + length / 2, length, rows[1:], random)
         return self._drift(start + length / 2, length / 2, rows)
 
     def _noise(self, time: float, length: float, rows: Array, random: Randomness) -> Array:
-        normals, (first, second) = random.step(self.dynamics.system.noise_count)
+        normals, (first, second) = random.step(self.equation.noise_count)
         increments = length**0.5 * normals
         pushed = self.dynamics.perturb(time, rows)
         change = np.einsum("kp,kpn->pn", increments[..., 0], pushed)
-        if self.dynamics.system.additive:
+        if self.equation.additive:
             return np.asarray(change)
         inner = increments * (0.5 * change)
         inner -= length / 2 * pushed
@@ -72,15 +73,9 @@ class PathStepper:
         return np.asarray(change)
 
     def _drift(self, start: float, length: float, rows: Array) -> Array:
-        system = self.dynamics.system
-        if system.time_dependent or not isinstance(self.dynamics, DenseDynamics):
-            return self._drift_by_substeps(start, length, rows)
+        stage = Stage(start, length, _SUBSTEPS, damped=True)
+        if self.equation.time_dependent or not isinstance(self.dynamics, DenseDynamics):
+            return stage.drifted(self.dynamics, rows)
         if self._half_step is None or self._half_step[0] != length:
-            self._half_step = length, self._drift_by_substeps(start, length, np.eye(system.size))
+            self._half_step = length, stage.drifted(self.dynamics, np.eye(self.equation.size))
         return times_matrix(rows, self._half_step[1])
-
-    def _drift_by_substeps(self, start: float, length: float, rows: Array) -> Array:
-        rows = rows.copy()
-        for substep in Stage(start, length, _SUBSTEPS, damped=True).substeps():
-            substep.finish(rows, self.dynamics.resolve(substep.time, substep.weight, rows))
-        return rows

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from spdempi.arrays import Array, largest, symmetrized, times_matrix
-from spdempi.methods.moment_equation import MomentEquation
-from spdempi.space.system import System
-from spdempi.space.timeline import SHARPNESS
+from spdempi.covariance.generator import Generator
+from spdempi.sde.equation import LinearSDE
+from spdempi.stepping.schedule import SHARPNESS
 
 STAGES = 5
 RESTART = 25
@@ -35,46 +35,46 @@ class Step(NamedTuple):
 class Radau:
     """Steps whose linear systems are solved to the relative `accuracy`."""
 
-    def __init__(self, system: System, accuracy: float) -> None:
-        self.system, self.accuracy = system, accuracy
-        self._steady: tuple[list[MomentEquation], Array, Array] | None = None
+    def __init__(self, equation: LinearSDE, accuracy: float) -> None:
+        self.equation, self.accuracy = equation, accuracy
+        self._steady: tuple[list[Generator], Array, Array] | None = None
         poles, vectors = np.linalg.eig(_BUTCHER)
         upper = poles.imag >= 0  # the conjugate poles give conjugate parts
         self._poles, self._into = poles[upper], np.linalg.inv(vectors)[upper]
         self._back = vectors[:, upper] * np.where(self._poles.imag > 0, 2, 1)
 
-    def _prepare(self, start: float, length: float) -> tuple[list[MomentEquation], Array, Array]:
-        """The equation at each node, and the eigenpairs of the damping part of L."""
-        system = self.system
+    def _prepare(self, start: float, length: float) -> tuple[list[Generator], Array, Array]:
+        """The generator at each node, and the eigenpairs of the damping part of L."""
+        equation = self.equation
         if self._steady is not None:
             return self._steady
-        if system.time_dependent:
+        if equation.time_dependent:
             # The last node stays on this side of a jump at the step's end.
-            inset = min(10 * SHARPNESS * system.problem.time.end, 0.05 * length)
-            equations = [MomentEquation(system.at(start + min(node * length, length - inset))) for node in _NODES]
+            inset = min(10 * SHARPNESS * equation.end, 0.05 * length)
+            generators = [Generator(equation.at(start + min(node * length, length - inset))) for node in _NODES]
         else:
-            equations = [MomentEquation(system.at(0.0))] * STAGES
-        unknowns = system.grid.unknowns
-        rates, vectors = np.zeros(system.size), np.eye(system.size)
-        drift = equations[STAGES // 2].mean_change[:unknowns, :unknowns]
+            generators = [Generator(equation.at(0.0))] * STAGES
+        unknowns = equation.unknowns
+        rates, vectors = np.zeros(equation.size), np.eye(equation.size)
+        drift = generators[STAGES // 2].mean_change[:unknowns, :unknowns]
         rates[:unknowns], vectors[:unknowns, :unknowns] = np.linalg.eigh(symmetrized(drift))
-        prepared = equations, np.minimum(rates, 0), vectors
-        self._steady = None if system.time_dependent else prepared
+        prepared = generators, np.minimum(rates, 0), vectors
+        self._steady = None if equation.time_dependent else prepared
         return prepared
 
     def step(self, start: float, length: float, mean: Array, covariance: Array) -> Step | None:
         """The step, or None if it is too long for the iteration to converge."""
-        equations, rates, vectors = self._prepare(start, length)
-        unknowns = self.system.grid.unknowns
+        generators, rates, vectors = self._prepare(start, length)
+        unknowns = self.equation.unknowns
 
         def mean_rates(means: Array) -> Array:
-            return np.array([each @ equation.mean_change for each, equation in zip(means, equations, strict=True)])
+            return np.array([each @ generator.mean_change for each, generator in zip(means, generators, strict=True)])
 
         def covariance_rates(covariances: Array) -> Array:
-            if not self.system.time_dependent:
-                return equations[0].covariance_rate(covariances)
+            if not self.equation.time_dependent:
+                return generators[0].covariance_rate(covariances)
             return np.array(
-                [equation.covariance_rate(each) for each, equation in zip(covariances, equations, strict=True)]
+                [generator.covariance_rate(each) for each, generator in zip(covariances, generators, strict=True)]
             )
 
         mean_factors, pair_factors = (
@@ -94,7 +94,7 @@ class Radau:
             return None
         means = mean + mean_moves
         slopes = covariance_rates(np.tile(covariance, (STAGES, 1, 1)))
-        slopes += [equation.source(each) for each, equation in zip(means, equations, strict=True)]
+        slopes += [generator.source(each) for each, generator in zip(means, generators, strict=True)]
         moves = self._solve(
             covariance_rates, precondition_covariances, length, slopes, float(np.linalg.norm(covariance))
         )

@@ -22,7 +22,9 @@ class Given:
     arguments: tuple[str, ...]
 
     def call(self, coordinates: Mapping[str, Any]) -> Array:
-        """The function's values where the `coordinates` broadcast. A scalar time is passed as a float."""
+        """The function's values where the `coordinates` broadcast. It gets one time at once, as a float."""
+        if "t" in self.arguments and np.ndim(times := coordinates["t"]):  # these run along the first dimension
+            return np.array([np.atleast_1d(self.call({**coordinates, "t": time})) for time in times.ravel()])
         function = self.content
         assert callable(function)
         points = [coordinates[name] for name in self.arguments]

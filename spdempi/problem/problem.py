@@ -4,6 +4,7 @@ import datetime
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,20 +21,11 @@ _TABLES = ("domain", "parameters", "equation", "time", "method", "output", "run"
 
 
 @dataclass(frozen=True)
-class Problem:
-    """What to solve and how. `configuration` is the input from which it was read."""
+class Pde:
+    """A typed equation on its domain."""
 
     axes: tuple[Axis, ...]
     equation: Equation
-    time: Time
-    method: Method
-    output: Output
-    run: Run
-    configuration: Mapping[str, Any]
-
-    def sets(self, key: str) -> bool:
-        """Whether the user gave `method.<key>`, instead of leaving it to its default."""
-        return key in self.configuration.get("method", {})
 
     @property
     def time_dependent_coefficients(self) -> list[tuple[Node, Mapping[str, Any]]]:
@@ -44,7 +36,24 @@ class Problem:
         return [(node, indices) for node, indices in found if "t" in node.free]
 
 
-def read_problem(source: Any) -> Problem:
+@dataclass(frozen=True)
+class Problem:
+    """What to solve and how. `configuration` is the input from which it was read."""
+
+    model: Pde
+    time: Time
+    method: Method
+    output: Output
+    run: Run
+    configuration: Mapping[str, Any]
+    checksums: Mapping[str, str]
+
+    def sets(self, key: str) -> bool:
+        """Whether the user gave `method.<key>`, instead of leaving it to its default."""
+        return key in self.configuration.get("method", {})
+
+
+def read_problem(source: Any, folder: Path = Path()) -> Problem:
     """Check a configuration, given as nested tables, and build its problem."""
     configuration = table("", _plain(source), _TABLES, required=("domain", "equation", "time"))
     parameters = table("parameters", configuration.get("parameters", {}), known=None)
@@ -62,7 +71,7 @@ def read_problem(source: Any) -> Problem:
     )
     clock = {"checkpoint_every": seconds, "walltime": seconds, "memory": size_in_bytes}
     run = settings("run", configuration.get("run", {}), Run, scope, **clock)
-    return Problem(axes, equation, time, method, output, run, configuration)
+    return Problem(Pde(axes, equation), time, method, output, run, configuration, {})
 
 
 def _word_if_text(value: Any) -> Any:

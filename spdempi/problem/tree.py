@@ -1,6 +1,6 @@
 """Expression trees, with constants folded as they are built."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,10 +84,16 @@ def negate(node: Node) -> Node:
     return multiply(MINUS_ONE, node)
 
 
-def evaluate(node: Node, resolve: Callable[[Node], Any]) -> Any:
-    """The value of `node`. `resolve` supplies the values of symbols, given parameters and derivatives."""
+def evaluate(node: Node, variables: Mapping[str, Any], on_grid: Callable[[Node], Any] | None = None) -> Any:
+    """The value of `node`. `on_grid` supplies what only a grid can: arrays, and derivatives of given parameters."""
     if node.op == "number":
         return node.value
     if node.op in OPERATIONS:
-        return OPERATIONS[node.op].evaluate(*[evaluate(arg, resolve) for arg in node.args])
-    return resolve(node)
+        return OPERATIONS[node.op].evaluate(*[evaluate(arg, variables, on_grid) for arg in node.args])
+    if node.op == "symbol":
+        return variables[node.value]
+    if node.op == "given" and callable(node.value.content):
+        return node.value.call(variables)
+    if on_grid is None:
+        raise InputError("this cannot hold an array, or a derivative of a Python function. Put it in the term.")
+    return on_grid(node)

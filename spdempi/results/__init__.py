@@ -1,1 +1,1 @@
-"""The result, its file, checkpoints and figures. Knows nothing of solving."""
+"""The result, its file and its figures. Knows nothing of solving."""

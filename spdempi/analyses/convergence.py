@@ -1,0 +1,86 @@
+"""A convergence study: the same problem with several steps, against a reference."""
+
+import math
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spdempi.analyses.evolution import evolve
+from spdempi.analyses.setup import Setup
+from spdempi.arrays import TINY
+from spdempi.errors import InputError
+from spdempi.problem.problem import read_problem
+from spdempi.results.layout import AXES
+from spdempi.results.result import Result
+from spdempi.runtime.progress import Reporter
+from spdempi.runtime.runtime import Runtime
+from spdempi.runtime.world import World
+
+
+class Row(NamedTuple):
+    """The errors of the second moment at T with one step, relative to the reference.
+
+    `error_l2` and `error_max` are the paper's differences of norms, which can be small by luck.
+    `difference` is the L² norm of the difference, from which `observed_order` follows.
+    """
+
+    step: float
+    error_l2: float
+    error_max: float
+    difference: float
+    observed_order: float
+    expected_order: int
+    seconds: float
+
+
+def _norm(result: Result, field: Any) -> float:
+    squares = field**2
+    for axis in reversed([axis for axis in AXES if hasattr(result, axis)]):
+        squares = squares @ getattr(result, f"{axis}_weights")
+    return math.sqrt(np.sum(squares))
+
+
+def _variant(configuration: dict[str, Any], folder: Path, step: float | None, world: World) -> Setup:
+    """The setup for that step, or for None the moment equation; with no output that the study does not need."""
+    method = {key: value for key, value in configuration.get("method", {}).items() if key != "tolerance"}
+    method = {**method, "step": step} if step else {"name": "moments"}
+    lean = {
+        "method": method,
+        "output": {"covariance": "none", "modes": 0},
+        "time": {**configuration["time"], "outputs": 1},
+    }
+    return Setup(read_problem(configuration | lean, folder), world)
+
+
+def study(
+    configuration: dict[str, Any],
+    folder: Path,
+    steps: Sequence[float],
+    reference_step: float | None,
+    world: World,
+    reporter: Reporter,
+) -> tuple[list[Row], list[Result]]:
+    """A row for each step, and the results with the reference's last; both empty except on rank 0."""
+    if read_problem(configuration, folder).method.name == "moments":
+        raise InputError('method.name: "moments" has no step to study. Choose another, as with --set method.name=wce.')
+    setups = [_variant(configuration, folder, step, world) for step in (*steps, reference_step)]
+    solved = [evolve(setup, Runtime(world, reporter), time.monotonic()) for setup in setups]
+    results = [result for result in solved if result is not None]
+    rows: list[Row] = []
+    for setup, result in zip(setups, results[:-1], strict=False):
+        found, exact = result.second_moment[-1], results[-1].second_moment[-1]
+        size, peak = max(_norm(result, exact), TINY), max(np.abs(exact).max(), TINY)
+        step, difference, order = result.attrs["step"], _norm(result, found - exact) / size, math.nan
+        if rows and difference > 0 and rows[-1].difference > 0 and step != rows[-1].step:
+            order = math.log(rows[-1].difference / difference) / math.log(rows[-1].step / step)
+        errors = (
+            abs(_norm(result, found) - _norm(result, exact)) / size,
+            float(abs(np.abs(found).max() - np.abs(exact).max()) / peak),
+        )
+        rows.append(
+            Row(step, *errors, difference, order, setup.planning.usable[0].order(), result.attrs["seconds_total"])
+        )
+    return rows, results

@@ -1,0 +1,180 @@
+"""Integrate the closed equation of the mean and the covariance, on one rank."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from spdempi.arrays import TINY
+from spdempi.covariance.generator import Generator
+from spdempi.covariance.krylov import LARGEST_DIMENSION, expected_applications, krylov_spaces
+from spdempi.covariance.stage_map import Moments
+from spdempi.errors import NumericalError
+from spdempi.methods import radau
+from spdempi.runtime.runtime import Runtime
+from spdempi.runtime.saving import State
+from spdempi.sde.equation import LinearSDE
+from spdempi.stepping.accuracy import swamping
+from spdempi.stepping.alarms import require_finite
+from spdempi.stepping.history import History, Outcome, Recorder
+from spdempi.stepping.refinement import Ladder, refine
+from spdempi.stepping.schedule import segments
+
+RADIANS_PER_STEP = 8  # of the fastest wave; a longer Radau step would erase it in every pass alike
+_KRYLOV_MARGIN = 300  # of the aim over one space's accuracy: for the maximum norm, and for the sum over the spaces
+_MOST_HALVINGS, _MOST_STEPS = 8, 10**6
+
+
+def integrate_moments(
+    equation: LinearSDE,
+    new_recorder: Callable[[], Recorder],
+    cuts: Sequence[float],
+    tolerance: float,
+    aim: float,
+    runtime: Runtime,
+    try_krylov: bool,
+) -> Outcome:
+    """By the exponential of the generator where that can vouch for its error, and otherwise by Radau steps."""
+    passes = _RadauPasses(equation, new_recorder, cuts, aim, runtime)
+    if try_krylov and len(passes.mesh) == 1:
+        outcome = _by_krylov(_Pass(equation, new_recorder(), runtime, "krylov"), min(aim, tolerance))
+        if outcome:
+            return outcome
+    times = new_recorder().times
+    ladder = Ladder(
+        passes.solve, times, None, equation.stiff, lambda halvings: halvings <= _MOST_HALVINGS, tolerance, aim
+    )
+    with runtime.saving.keeping("mesh", passes.state):
+        outcome, halvings = refine(ladder, runtime)
+    outcome.settings |= {"integrator": "Radau", "stages": (len(passes.mesh) - 1) * 2**halvings}
+    return outcome
+
+
+def krylov_applications(equation: LinearSDE) -> float:
+    return expected_applications(4 * equation.rates.fastest * equation.end)
+
+
+class _Pass:
+    """One pass over [0, T]. While it is `kept`, checkpoints hold it under `scope`."""
+
+    def __init__(self, equation: LinearSDE, recorder: Recorder, runtime: Runtime, scope: str) -> None:
+        self.equation, self.recorder, self.runtime, self.times = equation, recorder, runtime, recorder.times
+        saved = runtime.saving.recall(scope)
+        self.kept = runtime.saving.keeping(scope, self._state)
+        self.history = recorder.history = History.restored(saved, "history")
+        self.time = float(saved.get("time", 0.0))
+        if saved:
+            self.moments = Moments(saved["mean"], saved["covariance"])
+        else:
+            self.moments = Moments.initial(equation.initial_mean, equation.initial_factor)
+            recorder.add_dense(*self.moments)
+
+    def _state(self) -> State:
+        return {"time": self.time, **self.moments._asdict(), **self.history.saved("history")}
+
+    def arrive(self, *points: tuple[float, Moments]) -> None:
+        """Move through these times. Only the last is a place to stop, so that a continued run takes the same steps."""
+        for time, moments in points:
+            require_finite(time, moments.mean, moments.covariance.diagonal())
+            if time == self.recorder.next_time:
+                self.recorder.add_dense(*moments)
+        self.time, self.moments = points[-1]
+        self.runtime.tick("moment equation", self.time / self.times[-1])
+
+
+def _by_krylov(walk: _Pass, aim: float) -> Outcome | None:
+    """The answer from the exponential of the equation, or None if that cannot be had with a sure estimate.
+
+    Each space bounds its own error, relative to the covariance as it then is. Few spaces leave no room for a surprise.
+    """
+    equation, accuracy = walk.equation, min(aim / _KRYLOV_MARGIN, 1e-8)
+    least_span = equation.end * LARGEST_DIMENSION / (10 * krylov_applications(equation))  # or it is ten times too slow
+    with walk.kept:
+        for reached in krylov_spaces(
+            Generator(equation.at(0.0)), walk.moments, walk.times, walk.time, accuracy, least_span
+        ):
+            walk.arrive(*reached)
+    if len(walk.history) < len(walk.times):
+        return None
+    # Errors from an earlier time may grow with the least stable mode, or stay while the solution decays.
+    growth = 2 * equation.rates.growth + equation.rates.noise
+    decay = max(swamping(walk.history[name], walk.times, growth) for name in ("mean", "variance"))
+    round_off = 1e-15 * (20 + 0.4 * equation.rates.fastest * walk.times[-1]) * max(decay, 1)
+    estimate = 30 * accuracy * max(decay / 3, 1) + round_off
+    if estimate > aim:
+        return None
+    return Outcome(walk.times, walk.history, {"error_estimate": estimate, "integrator": "Krylov"})
+
+
+class _RadauPasses:
+    """The first pass chooses its steps as it goes. Each later one halves them all, to measure the error."""
+
+    def __init__(
+        self,
+        equation: LinearSDE,
+        new_recorder: Callable[[], Recorder],
+        cuts: Sequence[float],
+        aim: float,
+        runtime: Runtime,
+    ) -> None:
+        self.equation, self.new_recorder, self.cuts, self.aim, self.runtime = equation, new_recorder, cuts, aim, runtime
+        saved = runtime.saving.recall("mesh")
+        self.mesh = [float(time) for time in saved.get("mesh", [0.0])]
+        self.proposal = float(saved.get("proposal", equation.end / 4))
+
+    def state(self) -> State:
+        return {"mesh": self.mesh, "proposal": self.proposal}
+
+    def solve(self, halvings: int, _tightenings: int) -> History:
+        walk = _Pass(self.equation, self.new_recorder(), self.runtime, "radau")
+        # The iteration's error must fall with the step too, or the comparison would not see it.
+        accuracy = min(self.aim / 100, 1e-7) / 20**halvings
+        stepper = radau.Radau(self.equation, max(accuracy, 1e-14))
+        with walk.kept:
+            if halvings == 0:
+                for _, stop, _ in segments(walk.times, self.cuts):
+                    self._choose_steps(walk, stepper, stop)
+            else:
+                for start, stop in zip(self.mesh, self.mesh[1:], strict=False):
+                    for time in np.linspace(start, stop, 2**halvings + 1)[1:]:
+                        self._step_to(walk, stepper, float(time))
+        return walk.history
+
+    def _choose_steps(self, walk: _Pass, stepper: radau.Radau, stop: float) -> None:
+        # The local error of the scheme is about twice the square of a step's roughness.
+        allowed, shortest = min(0.1 * self.aim**0.5, 1e-3), 1e-10 * walk.times[-1]
+        longest = RADIANS_PER_STEP / max(self.equation.rates.wave_frequency(stop), TINY)
+        while walk.time < stop:
+            count = math.ceil((stop - walk.time) / min(self.proposal, longest) * (1 - 1e-9))
+            length = (stop - walk.time) / count
+            step = stepper.step(walk.time, length, *walk.moments)
+            if (step is None and length <= shortest) or len(self.mesh) > _MOST_STEPS:
+                raise self._failure(walk.time)
+            factor = (
+                0.3 if step is None else float(np.clip(0.85 * (allowed / max(step.roughness, TINY)) ** 0.2, 0.1, 5))
+            )
+            accepted = step is not None and not (step.roughness > allowed and length > shortest)
+            factor = factor if math.isfinite(factor) else 1.0
+            self.proposal = max(
+                length * factor, self.proposal if accepted and count == 1 and factor > 1 else 0.0, shortest / 2
+            )
+            if step is not None and accepted:
+                self.mesh.append(stop if count == 1 else walk.time + length)
+                walk.arrive((self.mesh[-1], Moments(step.mean, step.covariance)))
+
+    def _step_to(self, walk: _Pass, stepper: radau.Radau, time: float, splits: int = 0) -> None:
+        if time <= walk.time:
+            return
+        if step := stepper.step(walk.time, time - walk.time, *walk.moments):
+            walk.arrive((time, Moments(step.mean, step.covariance)))
+        elif splits > 10:
+            raise self._failure(walk.time)
+        else:
+            for target in ((walk.time + time) / 2, time):
+                self._step_to(walk, stepper, target, splits + 1)
+
+    @staticmethod
+    def _failure(time: float) -> NumericalError:
+        return NumericalError(
+            f'the moment equation cannot be integrated past t = {time:.6g}. Check the coefficients there, or try "wce".'
+        )

@@ -1,0 +1,111 @@
+"""Choose Monte Carlo's step, and for a tolerance its number of paths, from pilot samples."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from spdempi.arrays import Array
+from spdempi.errors import NumericalError
+from spdempi.methods.sampler import Sampler
+from spdempi.runtime.saving import State
+from spdempi.stepping.accuracy import differences, relative_error
+from spdempi.stepping.history import History, Outcome
+from spdempi.stepping.schedule import Schedule
+from spdempi.stepping.unresolved import unresolved_variance
+
+STANDARD_ERRORS = 4.5  # how many of them the error estimate allows, since it covers every point and time
+STEP_FACTOR = 8  # a sampling step loses a fast mode's variance as a stage this much longer does
+_PILOT_PATHS = 1000
+_MOST_HALVINGS = 14
+
+
+def _measured(history: History, errors: Sequence[Array], tolerance: float | None) -> float:
+    """Errors in the measure of `method.tolerance`.
+
+    No sample gives digits to a mean near zero. So if it is exactly zero, or there is no tolerance to honour,
+    it is measured against the size of the paths.
+    """
+    if tolerance is None or not history["noiseless"].any():
+        mean, variance = history["mean"], history["variance"]
+        history = History()
+        history.entries = {"mean": list(np.sqrt(mean**2 + variance / 10)), "variance": list(variance)}
+    return relative_error(history, 1e-3, errors).strict
+
+
+def sampling_error(history: History, tolerance: float | None = None) -> float:
+    """The largest relative standard error of mean, second moment and variance."""
+    return _measured(
+        history, [history[f"{name}_standard_error"] for name in ("mean", "second_moment", "variance")], tolerance
+    )
+
+
+class ControlledSampling:
+    """Halves the step until the same paths give the same statistics with both steps, and then draws the real sample."""
+
+    def __init__(self, sampler: Sampler, schedule: Schedule, tolerance: float | None, most: int) -> None:
+        """It draws `most` paths, or for a `tolerance` up to that many. `schedule` has the longest steps."""
+        self.sampler, self.runtime, self.schedule = sampler, sampler.runtime, schedule
+        self.tolerance, self.most = tolerance, most
+        saved = self.runtime.saving.recall("control")
+        self.halvings, self.paths = int(saved.get("level", 0)), int(saved.get("paths", 0))
+        self.bias = float(saved.get("bias", math.inf))
+        self.coarse = History.restored(saved, "coarse")
+
+    def state(self) -> State:
+        return {"level": self.halvings, "paths": self.paths, "bias": self.bias, **self.coarse.saved("coarse")}
+
+    def solve(self) -> Outcome:
+        with self.runtime.saving.keeping("control", self.state):
+            while not self.paths:
+                self.runtime.reporter.heading = f"pilot {self.halvings}, "
+                self._pilot()
+            self.runtime.reporter.heading = ""
+            while True:
+                history = self.sampler.sample(self.schedule.subdivided(2**self.halvings), self.paths)
+                error = sampling_error(history, self.tolerance)
+                if not self.tolerance or STANDARD_ERRORS * error + self.bias <= self.tolerance:
+                    break
+                self.paths = self._paths_needed(error, self.paths)
+        schedule = self.schedule.subdivided(2**self.halvings)
+        settings = {"step": schedule.longest_step, "stages": schedule.stages, "samples": self.paths}
+        if self.tolerance:
+            settings |= {"error_estimate": STANDARD_ERRORS * error + self.bias}
+        return Outcome(schedule.times, history, settings)
+
+    def _pilot(self) -> None:
+        paths = min(_PILOT_PATHS, self.most)
+        if not len(self.coarse):
+            self.coarse = self.sampler.sample(self.schedule.subdivided(2**self.halvings), paths, stream=1, merged=2)
+        schedule, stepper = self.schedule.subdivided(2 ** (self.halvings + 1)), self.sampler.stepper
+        fine = self.sampler.sample(schedule, paths, stream=1)
+        error = sampling_error(fine, self.tolerance)
+        missing = unresolved_variance(
+            stepper.equation, stepper.dynamics, schedule.times, fine, STEP_FACTOR * schedule.longest_step
+        )
+        changes = [np.abs(change) / 2 for change in differences(fine, self.coarse)]  # a third, if the order is two
+        biases = changes[0], changes[1] + missing, changes[2] + missing
+        self.bias = self.runtime.world.broadcast(_measured(fine, biases, self.tolerance))
+        needed = self._paths_needed(error, paths) if self.tolerance else self.most
+        allowed = self.tolerance / 4 if self.tolerance else max(error * (paths / needed) ** 0.5 / 3, 1e-6)
+        self.halvings, self.coarse = self.halvings + 1, History()
+        if self.bias <= allowed:
+            self.paths = needed
+        elif self.halvings > _MOST_HALVINGS:
+            raise NumericalError(
+                f"the step's error stays at an estimated {self.bias:.1e}. Give a method.step, or use another method."
+            )
+
+    def _paths_needed(self, error: float, paths: int) -> int:
+        """For the tolerance, judging by the standard `error` of that many `paths`."""
+        assert self.tolerance is not None
+        needed = math.ceil(paths * min(STANDARD_ERRORS * error / (0.75 * self.tolerance), 1e50) ** 2)
+        if needed > self.most:
+            best = STANDARD_ERRORS * error * (paths / self.most) ** 0.5
+            raise NumericalError(
+                f"method.tolerance = {self.tolerance:g} is out of reach: it needs about {needed:.1e} paths, "
+                "and the best error "
+                f"estimate with {self.most:,} is {best:.1e}. Raise the tolerance or method.samples, "
+                "or use another method."
+            )
+        return min(max(math.ceil(1.2 * needed), paths), self.most)

@@ -1,0 +1,1 @@
+"""What each method would cost for a job, which plan is fastest, and its execution."""

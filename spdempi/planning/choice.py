@@ -1,0 +1,111 @@
+"""Choose among the methods' plans by their estimated time, within the memory at hand."""
+
+from dataclasses import dataclass
+
+from spdempi.errors import InputError, suggestion
+from spdempi.planning import moments, montecarlo, scm, wce
+from spdempi.planning.job import Job
+from spdempi.planning.plan import Plan
+from spdempi.problem.settings import Method
+from spdempi.results.summary import in_units
+
+OFFERS = {"moments": moments.OFFER, "wce": wce.OFFER, "scm": scm.OFFER, "montecarlo": montecarlo.OFFER}
+_ORDINARY_KEYS = {"name", "tolerance"}
+_LOWRANK_HANDICAP = 1.5  # its rank is a guess, so it must win clearly
+
+
+@dataclass(frozen=True)
+class Planning:
+    """The `offered` plans, fastest first, and of those the ones `usable` in this memory."""
+
+    job: Job
+    offered: list[Plan]
+    usable: list[Plan]
+
+    def notices(self, plan: Plan) -> list[str]:
+        """What the user should know about solving the job with this plan."""
+        job, name = self.job, plan.settings["method"]
+        problem, keys = job.problem, OFFERS[name].keys
+        given = [f"method.{key}" for key in problem.configuration.get("method", {}) if key not in _ORDINARY_KEYS | keys]
+        given += [
+            f"output.{key}" for key in ("moments", "propagator") if getattr(problem.output, key) and key not in keys
+        ]
+        notices = [f'{key} is not used by the method "{name}".' for key in given]
+        if (
+            problem.sets("truncation")
+            and "truncation" in keys
+            and not (problem.method.step and "truncation" in plan.settings)
+        ):
+            notices.append("method.truncation is used only with low-rank storage and a method.step.")
+        if problem.method.step and "step" in keys and abs(job.schedule.longest_step / problem.method.step - 1) > 1e-9:
+            notices.append(f"method.step is shortened to {job.schedule.longest_step:.6g}, so that it divides time.end.")
+        return [*notices, *plan.notices]
+
+
+def memory_needed(job: Job, plan: Plan) -> float:
+    """Bytes on the node of rank 0, with the result's covariance and modes."""
+    points, modes = job.points, job.problem.output.modes
+    covariances = 0 if job.covariance_output == "none" else job.stored_covariances + 1
+    mode_count = 0 if modes == "all" else min(modes, points)
+    return plan.memory.on_first_node(job.resources) + 8.0 * points * (covariances * points + 4 * mode_count)
+
+
+def require_known(method: Method) -> None:
+    if method.name != "auto" and method.name not in OFFERS:
+        raise InputError(f"method.name: unknown method '{method.name}'. {suggestion(method.name, [*OFFERS, 'auto'])}")
+    if method.step and method.tolerance and (method.name == "auto" or "step" in OFFERS[method.name].keys):
+        raise InputError("method.step, method.tolerance: a tolerance chooses the step, so give only one of the two.")
+
+
+def gives_exact_moments(method: Method) -> bool:
+    """Whether its answer has no error of sampling."""
+    return method.name == "auto" or "samples" not in OFFERS[method.name].keys
+
+
+def plan_for(job: Job) -> Planning:
+    """Collect the job's plans. Everything that can be refused before solving is refused here."""
+    method = job.problem.method
+    offers = [
+        offer for name, offer in OFFERS.items() if method.name == name or (method.name == "auto" and offer.suits(job))
+    ]
+    offered: list[Plan] = []
+    refusals = []
+    for offer in offers:
+        try:
+            offered += offer.plans(job)
+        except InputError as refusal:
+            refusals.append(refusal)
+        if any(plan.instant and memory_needed(job, plan) <= job.resources.memory for plan in offered):
+            break
+    if not offered:
+        raise refusals[0]
+    offered.sort(
+        key=lambda plan: plan.seconds * (_LOWRANK_HANDICAP if plan.settings.get("storage") == "lowrank" else 1)
+    )
+    usable = [plan for plan in offered if memory_needed(job, plan) <= job.resources.memory]
+    if not usable:
+        raise _too_large(job, min(offered, key=lambda plan: memory_needed(job, plan)))
+    # These evaluate the start, and the coefficients over time: a fault in them is found now.
+    _ = job.equation.initial_mean, job.equation.initial_factor, job.equation.rates
+    return Planning(job, offered, usable)
+
+
+def _too_large(job: Job, plan: Plan) -> InputError:
+    problem = job.problem
+    remedies = [f"lower {job.equation.size_keys}"]
+    remedies += [
+        f"lower method.{key}" for key in ("order", "level", "modes") if plan.settings.get(key, 1) > 1 + (key == "level")
+    ]
+    if plan.settings.get("storage") == "dense":
+        remedies.append('use method.name = "wce" with method.storage = "lowrank"')
+    if plan.settings.get("storage") == "lowrank":
+        remedies.append("raise method.truncation" if problem.method.step else "raise method.tolerance")
+    if job.covariance_output != "none":
+        remedies.append('set output.covariance = "none"')
+    if len(job.times) > 11:
+        remedies.append("lower time.outputs")
+    needed, limit = in_units(memory_needed(job, plan)), in_units(job.resources.memory)
+    return InputError(
+        f"the job cannot fit in memory: it needs about {needed} on one node ({plan.label}), and the "
+        f"limit is {limit}. Either {', '.join(remedies)}, or raise run.memory on a larger node."
+    )

@@ -1,0 +1,62 @@
+"""The plan of method.name = "moments"."""
+
+import math
+
+from spdempi.methods import radau
+from spdempi.methods.moments import RADIANS_PER_STEP, integrate_moments, krylov_applications
+from spdempi.planning.costs import history_bytes
+from spdempi.planning.job import Job
+from spdempi.planning.plan import Memory, Offer, Plan
+from spdempi.runtime.runtime import Runtime
+from spdempi.speeds import CALL, FLOP, TOUCH, eigh_seconds
+from spdempi.stepping.accuracy import FINEST_TOLERANCE
+from spdempi.stepping.alarms import require_plausible
+from spdempi.stepping.history import History, Outcome
+
+_REFERENCE_AIM = 1e-11  # asked for by name and without a tolerance, the method serves as a reference
+
+
+def plans(job: Job) -> list[Plan]:
+    problem, equation = job.problem, job.equation
+    size = equation.size
+    as_reference = problem.method.name == "moments" and problem.method.tolerance is None
+    aim = _REFERENCE_AIM if as_reference else max(job.tolerance, FINEST_TOLERANCE)
+    transport = equation.at(0.0).general_count
+
+    def rate_seconds(products: int, touches: int) -> float:
+        return (products + 2 * transport) * 2 * size**3 * FLOP + touches * size**2 * TOUCH
+
+    digits = -math.log10(aim)
+    steps = 3 * (len(job.times) + digits * (0.5 + 2 * equation.stiff) + 3 * (len(job.cuts) - 1))
+    steps += 3 * equation.rates.wave_frequency(problem.time.end) * problem.time.end / RADIANS_PER_STEP
+    iteration = radau.STAGES * rate_seconds(5, 70) + (120 + 60 * equation.time_dependent) * CALL
+    changing = equation.time_dependent * (radau.STAGES * (equation.work.per_time + 60 * CALL) + eigh_seconds(size))
+    seconds, matrices = steps * ((4 + 0.6 * digits) * iteration + changing), radau.STAGES * (radau.RESTART + 14)
+    krylov = krylov_applications(equation) * (rate_seconds(1, 80) + 25 * CALL) + 20 * size**3 * FLOP + 600 * CALL
+    try_krylov = not equation.time_dependent and krylov < seconds
+    matrices += (transport + 3) * (radau.STAGES if equation.time_dependent else 1)
+
+    def execute(runtime: Runtime, _fallback_seconds: float) -> Outcome:
+        outcome = Outcome(job.times, History())
+        with runtime.clock.timed("integration"), runtime.alone() as on_root:
+            if on_root:
+                outcome = integrate_moments(
+                    equation, job.new_recorder, job.cuts, job.tolerance, aim, runtime, try_krylov
+                )
+                require_plausible(equation, outcome.times, outcome.history)
+        return outcome
+
+    memory = Memory(0.0, 8.0 * matrices * size**2 + history_bytes(job, size**2, 3))
+    settings = {"method": "moments", "storage": "dense"}
+    return [
+        Plan("moments", settings, krylov if try_krylov else seconds, memory, 0, lambda: 9, execute, can_take_over=True)
+    ]
+
+
+def _suits(job: Job) -> bool:
+    method, output = job.problem.method, job.problem.output
+    wants_stages = method.step or method.storage == "lowrank" or method.recursion == "distributed" or output.propagator
+    return not (wants_stages or output.moments)
+
+
+OFFER = Offer(frozenset(), plans, _suits)

@@ -1,1 +1,0 @@
-"""Step 3: ways to iterate a stage map. Knows nothing of the method that made it."""

@@ -1,1 +1,0 @@
-"""What every solver shares: the job, its schedule and plan, progress, checkpoints, and the record of the statistics."""

@@ -1,0 +1,1 @@
+"""Ranks, checkpoints, signals and progress. Knows nothing of the mathematics."""

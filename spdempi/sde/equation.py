@@ -1,0 +1,120 @@
+"""The equation that every method solves, in Itô form:  ds = L s dt + Σ_k M_k s dw_k.
+
+The *state* s holds the solution's coefficients in the paper's orthonormal functions e_m, so its Euclidean norm is the
+L² norm. Sources, additive noise and wall values make an equation *affine*; one more entry at the end of the state,
+which stays 1, makes it linear again. States are rows, so a matrix here is the transpose of the usual one.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from spdempi.arrays import Array
+from spdempi.sde.dynamics import DenseDynamics, Dynamics, Window
+from spdempi.sde.operators import Operators
+from spdempi.sde.readout import Readout
+
+ERASED = 20  # an oscillation that has decayed by this exponent no longer matters
+
+
+class Rates(NamedTuple):
+    """Rough rates, the largest over time: of the `fastest` mode, of `growth` by the drift, and of the `noise` on s.
+
+    `wave_frequency(t)` is the highest frequency of an oscillation that has not died out by the time t.
+    """
+
+    fastest: float
+    growth: float
+    noise: float
+    wave_frequency: Callable[[float], float]
+
+
+class Work(NamedTuple):
+    """What the equation's operations cost, in seconds, when no dense matrix is formed.
+
+    `apply` is a first-order operator on one state, and `solve` a shifted solve for one. Each batch of solves costs
+    `per_batch` more, each new shift `per_shift`, and each new time `per_time`. The M_k are applied in that many
+    `groups`. Above `largest_dense` unknowns, a sample path is cheaper without dense matrices. The rank of the
+    covariance is expected to grow as it does in that many space `dimensions`.
+    """
+
+    apply: float
+    solve: float
+    per_batch: float
+    per_shift: float
+    per_time: float
+    groups: int
+    largest_dense: int
+    dimensions: int
+
+
+class LinearSDE(ABC):
+    """An equation on the times from 0 to `end`. `readout` turns its states into the values that the user sees."""
+
+    end: float
+    unknowns: int
+    affine: bool
+    noise_count: int
+    readout: Readout
+    additive: bool
+    """Whether no noise acts on the solution itself."""
+    time_dependent = False
+    stiff = True
+    """Whether it has modes so fast that Crank-Nicolson would leave them ringing."""
+    white = False
+    """Whether a noise drives every mode alike."""
+    size_keys: str
+    """The keys of the configuration that set `unknowns`."""
+
+    @property
+    def size(self) -> int:
+        return self.unknowns + self.affine
+
+    def extended(self, states: Array, last: float | Array) -> Array:
+        """(..., unknowns) states, followed by the entry `last` if the equation is affine."""
+        if not self.affine:
+            return states
+        return np.concatenate([states, np.broadcast_to(last, (*states.shape[:-1], 1))], axis=-1)
+
+    @property
+    @abstractmethod
+    def initial_mean(self) -> Array:
+        """E s(0), shape (size,)."""
+
+    @property
+    @abstractmethod
+    def initial_factor(self) -> Array:
+        """Z of shape (count, size), with ZᵀZ the covariance of s(0)."""
+
+    @abstractmethod
+    def at(self, time: float) -> Operators:
+        """L and the M_k at that time. The same object, as long as they are the same."""
+
+    @abstractmethod
+    def large_dynamics(self, accuracy: float) -> Dynamics:
+        """Dynamics that form no dense matrix, and solve to this relative `accuracy`."""
+
+    def dense_dynamics(self) -> Dynamics:
+        return DenseDynamics(self.at, self.size, self.noise_count, self.time_dependent)
+
+    def window(self, whole: Dynamics, accuracy: float, extent: int) -> Window:
+        """The part of `whole` to which a low-rank solution can be confined at that `accuracy`."""
+        return Window(whole)
+
+    @property
+    @abstractmethod
+    def rates(self) -> Rates: ...
+
+    @property
+    @abstractmethod
+    def work(self) -> Work: ...
+
+    @abstractmethod
+    def test_state(self) -> Array:
+        """A state of shape (1, size) with no symmetry, on which the operators' discretization makes no error."""
+
+    def smooth_pieces(self, accuracy: float) -> list[float]:
+        """Rising times up to `end`, between which the coefficients are polynomials in t to that `accuracy`."""
+        return [self.end]

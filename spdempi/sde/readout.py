@@ -1,0 +1,48 @@
+"""From states to *fields*: the solution's values at the points of a grid, or at a user's unknowns."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from spdempi.arrays import Array
+
+
+class Readout(ABC):
+    """A field has this `shape`. `coordinates` are the datasets that label its dimensions.
+
+    States may come with or without the last entry of an affine equation.
+    """
+
+    shape: tuple[int, ...]
+    coordinates: dict[str, Array]
+    weights: Array | None = None
+    """The quadrature weights as a field, if there is a grid."""
+
+    @abstractmethod
+    def fields(self, states: Array) -> Array:
+        """The linear map from (..., size) states to (..., *shape) fields."""
+
+    @abstractmethod
+    def states(self, fields: Array) -> Array:
+        """Its inverse, with the shape (..., unknowns)."""
+
+    @abstractmethod
+    def energy(self, fields: Array) -> Array:
+        """The squared L² norm of each of the (..., *shape) fields."""
+
+    def solution(self, states: Array, time: float) -> Array:
+        """The fields, with the values that the equation prescribes, such as those on a Dirichlet wall."""
+        return self.fields(states)
+
+    def sum_of_squares(self, states: Array) -> Array:
+        """Σ_r fields(states[r])²: the variance for a factor of the covariance."""
+        return np.asarray((self.fields(states) ** 2).sum(axis=0))
+
+    def two_point(self, covariance: Array) -> Array:
+        """A (size, size) covariance as one between the flattened points of a field."""
+        half = self.fields(covariance).reshape(len(covariance), -1)
+        return self.fields(half.T).reshape(half.shape[1], -1)
+
+    def variance(self, covariance: Array) -> Array:
+        """The diagonal of that, as a field."""
+        return self.two_point(covariance).diagonal().reshape(self.shape).copy()

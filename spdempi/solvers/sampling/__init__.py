@@ -1,1 +1,0 @@
-"""Monte Carlo: batches of paths over the ranks, and their statistics."""

@@ -1,1 +1,0 @@
-"""What Wiener chaos and collocation share: Step 1 over the ranks, the recursions that follow, and their costs."""

@@ -1,0 +1,72 @@
+"""L and the M_k on a grid at one time."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from spdempi.arrays import Array
+from spdempi.sde.operators import Operators, SplitNoises, matrices_of
+from spdempi.spectral.grid import Grid
+from spdempi.spectral.operator import Derivatives, Operator
+from spdempi.spectral.walls import WallValues
+
+
+class GridOperators(Operators):
+    """`noises` holds one operator for each family. `walls` is None if all values on walls are zero."""
+
+    def __init__(
+        self, grid: Grid, size: int, drift: Operator, noises: list[Operator], walls: WallValues | None
+    ) -> None:
+        self.grid, self.size, self.drift_terms, self.noises, self._walls = grid, size, drift, noises, walls
+        self.general_count = sum(noise.members for noise in noises if noise.order)
+        self._offsets: dict[int, Array] = {}
+
+    def drift(self, states: Array) -> Array:
+        return self._apply([self.drift_terms], states)[0]
+
+    def perturb(self, states: Array) -> Array:
+        return self._apply(self.noises, states)
+
+    def perturb_each(self, states: Array) -> Array:
+        shares = np.split(states, np.cumsum([noise.members for noise in self.noises]))
+        applied = (self._apply([noise], share).sum(axis=0) for noise, share in zip(self.noises, shares, strict=False))
+        return sum(applied, start=np.zeros(states.shape[1:]))
+
+    def split_noises(self) -> SplitNoises:
+        general = matrices_of(partial(self._apply, [noise for noise in self.noises if noise.order]), self.size)
+        is_unknown = np.arange(self.size) < self.grid.unknowns
+        both = self._apply(
+            [noise for noise in self.noises if not noise.order], 1.0 * np.array([is_unknown, ~is_unknown])
+        )
+        return SplitNoises(general, both[:, 0], both[:, 1])
+
+    def offset(self, operator: Operator) -> Array:
+        """What the operator gives for the zero state, from its source and the walls: shape (members, 1, unknowns)."""
+        if id(operator) not in self._offsets:
+            fields = np.zeros((operator.members, 1, *self.grid.shape))
+            if operator.source is not None:
+                fields += operator.source
+            if self._walls is not None:
+                fields += operator.apply(self._walls.lift[None], slopes=self._walls.slopes)
+            self._offsets[id(operator)] = self.grid.states(fields)
+        return self._offsets[id(operator)]
+
+    def _apply(self, operators: Sequence[Operator], states: Array) -> Array:
+        """Each member of each operator, applied to the states: shape (members, batch, size).
+
+        For a single operator, `states` may also be (members, batch, size), one batch for each member.
+        """
+        grid, unknowns = self.grid, self.grid.unknowns
+        fields = grid.fields(states[..., :unknowns]) if operators else states
+        known: Derivatives = {}
+        results = np.empty((sum(operator.members for operator in operators), *states.shape[-2:]))
+        results[..., unknowns:] = 0
+        first = 0
+        for operator in operators:
+            share = results[first : first + operator.members, :, :unknowns]
+            share[...] = grid.states(operator.apply(fields, known))
+            if self.size > unknowns:
+                share += states[..., -1:] * self.offset(operator)
+            first += operator.members
+        return results

@@ -1,0 +1,37 @@
+"""From states to values at the nodes of a grid."""
+
+import numpy as np
+
+from spdempi.arrays import Array
+from spdempi.sde.readout import Readout
+from spdempi.spectral.grid import Grid
+from spdempi.spectral.walls import wall_values
+
+
+class GridReadout(Readout):
+    """Each entry of a state belongs to one node, so a variance needs only the diagonal of the covariance."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self.shape, self.weights = grid, grid.shape, grid.weights
+        self.coordinates = {}
+        for basis in grid.bases.values():
+            self.coordinates |= {basis.axis.name: basis.nodes, f"{basis.axis.name}_weights": basis.weights}
+
+    def fields(self, states: Array) -> Array:
+        return self.grid.fields(states[..., : self.grid.unknowns])
+
+    def states(self, fields: Array) -> Array:
+        return self.grid.states(fields)
+
+    def energy(self, fields: Array) -> Array:
+        return np.asarray((fields**2).reshape(*fields.shape[: -len(self.shape)], -1) @ self.grid.weights.ravel())
+
+    def solution(self, states: Array, time: float) -> Array:
+        walls = wall_values(self.grid, time)
+        return self.fields(states) if walls is None else self.fields(states) + walls.lift
+
+    def sum_of_squares(self, states: Array) -> Array:
+        return self.grid.fields(np.einsum("rn,rn->n", states, states)[: self.grid.unknowns], power=2)
+
+    def variance(self, covariance: Array) -> Array:
+        return self.grid.fields(covariance.diagonal()[: self.grid.unknowns], power=2)

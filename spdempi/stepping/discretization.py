@@ -1,0 +1,50 @@
+"""How a problem became a finite equation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from spdempi.arrays import Array
+from spdempi.runtime.saving import State
+from spdempi.sde.equation import LinearSDE
+from spdempi.stepping.history import History
+
+
+class Discretization(ABC):
+    """A grid, a user's matrices, or a subspace of them. If the program chose it, it is `adaptive`: one of a sequence
+    whose answers are compared. Each of those is known by its `state`, which a checkpoint can hold.
+    """
+
+    equation: LinearSDE
+    adaptive = False
+    notices: Sequence[str] = ()
+
+    @abstractmethod
+    def description(self) -> dict[str, str | int]:
+        """The attributes of the result that say what was solved."""
+
+    @abstractmethod
+    def as_understood(self) -> list[tuple[str, str]]:
+        """The same at more length, as labels and texts for --check."""
+
+    def judge(self, history: History) -> tuple[dict[str, float], list[str]]:
+        """Attributes that say how well it holds this solution, and the warnings that follow."""
+        return {}, []
+
+    def state(self) -> State:
+        return {}
+
+    def finer_state(self, history: History) -> State:
+        """On rank 0: the state of the next in the sequence, which should hold this solution better."""
+        raise NotImplementedError
+
+    def state_after_failure(self) -> State | None:
+        """The state of a member on which the numerics may succeed, if they fail on this one."""
+        return None
+
+    def with_state(self, state: State) -> "Discretization":
+        """The member of the sequence with that state. Every rank must ask for it."""
+        raise NotImplementedError
+
+    def transferred(self, fields: Array, state: State) -> Array:
+        """(..., *shape) fields, at the points of the member with that state."""
+        return fields

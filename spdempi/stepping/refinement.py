@@ -1,0 +1,190 @@
+"""Halve the step until the passes agree to the tolerance, with Richardson extrapolation where the error allows it.
+
+The error of the latest answer is estimated as the sum of three parts:
+1. what further halving would change, from the *gaps* between the answers so far;
+2. what a low-rank truncation has dropped;
+3. the variance of modes so fast that no pass has seen them yet.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+
+from spdempi.arrays import TINY, Array
+from spdempi.errors import NumericalError
+from spdempi.runtime.runtime import Runtime
+from spdempi.runtime.saving import State
+from spdempi.stepping.accuracy import FINEST_TOLERANCE, VANISHED_WARNING, Error, differences, relative_error
+from spdempi.stepping.alarms import UnstableError
+from spdempi.stepping.history import History, Outcome, combination
+
+MOST_PASSES = 6  # in one extrapolation; earlier ones are too far from the asymptotic error to help
+_ROUND_OFF = 2e-14  # the least error of any pass
+_NOISY_GAP = 1e-12  # gaps below it are round-off, and have no rate of fall
+_NEAR_ROUND_OFF = 1e-9  # an estimate below it that stops falling has met round-off
+_FASTEST_FALL, _FALL_IF_STIFF, _SLOWEST_FALL = 0.01, 0.5, 0.9  # of the gaps, as far as it is counted on
+_MARGIN = 5  # on the geometric tail of the gaps, whose ratio is itself uncertain
+_TRUNCATION_SHARE = 0.6  # of the aim; a truncation that takes more is tightened
+_MOST_TIGHTENINGS, _MOST_UNSTABLE_PASSES = 4, 12
+
+Action = Literal["halve", "tighten", "discard", "accept", "give up"]
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """A method whose step can be halved again and again, while that is `affordable`.
+
+    `solve` takes the number of halvings, and of tightenings of the truncation. The error is a series in the step from
+    the power `order` on; None means that it falls too fast to need extrapolation. If the equation is `stiff`, layers
+    disturb that series. `unseen` gives part 3 of the estimate. Halving stops at `aim`, at or below the `tolerance`.
+    """
+
+    solve: Callable[[int, int], History]
+    times: Sequence[float]
+    order: int | None
+    stiff: bool
+    affordable: Callable[[int], bool]
+    tolerance: float
+    aim: float
+    unseen: Callable[[History, int], Array | float] = lambda _history, _halvings: 0.0
+
+
+def refine(ladder: Ladder, runtime: Runtime) -> tuple[Outcome, int]:
+    """The answer with its `error_estimate`, and the number of halvings that gave it."""
+    table = _Table(ladder, runtime.saving.recall("refinement"))
+    with runtime.saving.keeping("refinement", table.state):
+        while (action := _next_pass(table, runtime)) not in ("accept", "give up"):
+            table.follow(action)
+    runtime.reporter.heading = ""
+    if action == "give up":
+        best = runtime.world.broadcast(table.best)
+        remedy = (
+            "Round-off allows no better."
+            if best < _NEAR_ROUND_OFF
+            else 'Try method.name = "moments", or a method.step.'
+        )
+        raise NumericalError(
+            f"method.tolerance is out of reach: the best error estimate is {best:.1e}. "
+            f"Raise the tolerance above that. {remedy}"
+        )
+    strict, lenient = table.estimate
+    outcome = Outcome(ladder.times, table.extrapolated(table.passes) if runtime.world.is_root else History())
+    outcome.settings["error_estimate"] = strict if strict <= ladder.tolerance else lenient
+    outcome.warnings += [VANISHED_WARNING] * (strict > ladder.tolerance)
+    return outcome, table.halvings
+
+
+def _next_pass(table: "_Table", runtime: Runtime) -> Action:
+    ladder = table.ladder
+    runtime.reporter.heading = f"pass {table.halvings + 1}, "
+    try:
+        history = ladder.solve(table.halvings, table.tightenings)
+    except UnstableError:
+        if ladder.order and table.halvings < _MOST_UNSTABLE_PASSES and ladder.affordable(table.halvings + 1):
+            return "discard"
+        raise
+    return runtime.world.on_root(lambda: table.judge(history))
+
+
+def richardson_weights(passes: int, order: int) -> Array:
+    """The weights of passes with steps h, h/2, ... that cancel the powers h^order, ..., h^(order + passes - 2)."""
+    weights = np.ones(1)
+    for power in range(order, order + passes - 1):
+        weights = np.convolve(weights, [-1, 2**power]) / (2**power - 1)
+    return weights
+
+
+class _Table:
+    """The passes so far, on rank 0."""
+
+    def __init__(self, ladder: Ladder, saved: dict[str, Array]) -> None:
+        self.ladder = ladder
+        self.halvings, self.tightenings = int(saved.get("level", 0)), int(saved.get("tightened", 0))
+        self.passes = [History.restored(saved, f"run{index}") for index in range(int(saved.get("runs", 0)))]
+        self.gaps = [Error(*pair) for pair in saved.get("gaps", ())]
+        self.best = float(saved.get("best", np.inf))
+        self.estimate = Error(np.inf, np.inf)
+
+    def state(self) -> State:
+        state = {"level": self.halvings, "tightened": self.tightenings, "runs": len(self.passes)}
+        passes = {key: array for i, each in enumerate(self.passes) for key, array in each.saved(f"run{i}").items()}
+        return {**state, "gaps": self.gaps, "best": self.best, **passes}
+
+    def follow(self, action: Action) -> None:
+        if action != "halve":
+            self.passes, self.gaps = [], []
+        self.tightenings += action == "tighten"
+        self.halvings = 0 if action == "tighten" else self.halvings + 1
+
+    def extrapolated(self, passes: list[History], names: Sequence[str] | None = None) -> History:
+        if self.ladder.order is None:
+            return passes[-1]
+        passes = passes[-MOST_PASSES:]
+        return combination(passes, list(richardson_weights(len(passes), self.ladder.order)), names)
+
+    def judge(self, history: History) -> Action:
+        """Take in one more pass, and say what to do next."""
+        ladder, aim = self.ladder, self.ladder.aim
+        self.passes = [*self.passes[-(MOST_PASSES if ladder.order else 1) :], history]
+        latest, lost = self.extrapolated(self.passes, ("mean", "variance")), self._lost_by_truncation()
+        dropped, can_tighten = relative_error(latest, aim, (0.0, lost, lost)), self.tightenings < _MOST_TIGHTENINGS
+        if can_tighten and dropped.lenient > _TRUNCATION_SHARE * aim:
+            return "tighten"
+        if len(self.passes) > 1:
+            before = self.extrapolated(self.passes[:-1], ("mean", "variance"))
+            self.gaps.append(relative_error(latest, aim, differences(latest, before)))
+        if len(self.gaps) < (2 if ladder.order else 1):  # a series needs two gaps to show its rate
+            return "halve"
+        missing = lost + ladder.unseen(history, self.halvings)
+        known = relative_error(latest, aim, (0.0, missing, missing))
+        self.estimate = Error(*(self._remaining([gap[kind] for gap in self.gaps]) + known[kind] for kind in range(2)))
+        within_round_off = self.estimate.lenient <= ladder.tolerance
+        self.best = min(self.best, self.estimate.strict if within_round_off else self.estimate.lenient)
+        if self.estimate.strict <= min(aim, ladder.tolerance):
+            return "accept"
+        if can_tighten and known.strict > aim and dropped.strict > _TRUNCATION_SHARE * aim:
+            return "tighten"
+        if self._nothing_to_gain() or not ladder.affordable(self.halvings + 1):
+            return "accept" if within_round_off else "give up"
+        return "halve"
+
+    def _remaining(self, gaps: list[float]) -> float:
+        """Part 1 of the estimate: the sum of all later gaps, if they go on falling as slowly as the last three did.
+
+        A gap is small by luck where the error changes sign, so the last counts as at least half of what the ratios
+        before it predict.
+        """
+        if len(gaps) < 2 or max(gaps[-2:]) < _NOISY_GAP:
+            return 2 * gaps[-1] + _ROUND_OFF
+        ratios = [min(after / max(before, TINY), _SLOWEST_FALL) for before, after in pairwise(gaps[-4:])]
+        last = gaps[-1]
+        if self.ladder.order:
+            ratios.insert(0, _FALL_IF_STIFF if self.ladder.stiff else _FASTEST_FALL)
+            last = max(last, gaps[-2] * max(ratios[:-1]) / 2)
+        ratio = max(ratios) if last > 10 * _NOISY_GAP else min(max(ratios), 0.3)  # round-off, not a slow fall
+        return last * max(1, _MARGIN * ratio / (1 - ratio)) + _ROUND_OFF
+
+    def _nothing_to_gain(self) -> bool:
+        """Whether round-off has been met: by the whole answer, or by the one field that misses the tolerance."""
+        gaps, estimate = self.gaps, self.estimate
+        stalled = len(gaps) > 2 and gaps[-1].strict > 0.7 * gaps[-3].strict
+        if estimate.strict < FINEST_TOLERANCE or (stalled and estimate.lenient < max(self.ladder.aim, _NEAR_ROUND_OFF)):
+            return True
+        if len(gaps) < 2 or estimate.lenient > self.ladder.tolerance:
+            return False
+        vanished_field_decides = gaps[-1].strict > 30 * gaps[-1].lenient
+        return vanished_field_decides and (
+            gaps[-1].strict > gaps[-2].strict / 2 or gaps[-1].lenient < _NEAR_ROUND_OFF / 10
+        )
+
+    def _lost_by_truncation(self) -> Array | float:
+        """Part 2: a bound on what the passes' truncations take from their extrapolation. None adds any."""
+        if "lost" not in self.passes[-1] or self.ladder.order is None:
+            return 0.0
+        passes = self.passes[-MOST_PASSES:]
+        weights = richardson_weights(len(passes), self.ladder.order)
+        parts = (combination(passes, list(np.maximum(sign * weights, 0)), ["lost"])["lost"] for sign in (1, -1))
+        return np.asarray(np.maximum(*parts))

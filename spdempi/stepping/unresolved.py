@@ -1,0 +1,57 @@
+"""The variance that a stage misses in modes which relax much faster than the stage lasts.
+
+A mode with the rate λ, forced by b dw, has the variance b²/2λ. For λΔ ≫ 1 a stage gives it b²/λ²Δ, which is not only
+too small but changes too little with Δ for a comparison of steps to notice.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spdempi.arrays import TINY, Array, largest
+from spdempi.sde.dynamics import Dynamics
+from spdempi.sde.equation import LinearSDE
+from spdempi.stepping.accuracy import relative_error
+from spdempi.stepping.history import History, Outcome
+
+_CHECKED_TIMES = 10
+_RESOLVED, _NOTICEABLE = 2, 8  # below the first λΔ the passes see the loss, and below the second it is under a tenth
+_WORTH_A_WARNING = 0.03
+
+
+def unresolved_variance(
+    equation: LinearSDE, dynamics: Dynamics, times: Sequence[float], history: History, step: float
+) -> Array:
+    """About twice the missing variance, (times, *shape), from the noise on the mean and on the sections."""
+    readout = equation.readout
+    missing = np.zeros((len(times), *readout.shape))
+    if equation.rates.fastest * step < _RESOLVED or not equation.noise_count:
+        return missing
+    for index in range(len(times) - 1, 0, -max(1, (len(times) - 1) // _CHECKED_TIMES)):
+        mean, total, sections = (history.entries[name][index] for name in ("mean", "total_variance", "sections"))
+        shapes = readout.states(sections / max(largest(sections), TINY))
+        shapes *= np.sqrt(abs(total) / max((shapes**2).sum(), TINY))
+        states = np.concatenate([equation.extended(readout.states(mean[None]), 1.0), equation.extended(shapes, 0.0)])
+        time = times[index] - 1e-9 * step  # before any jump at the output
+        rows = dynamics.rows(states)
+        fast = dynamics.perturb(time, rows).reshape(-1, rows.shape[1])
+        # With R = (I - ΔL/4)⁻¹, (I - R)⁴ lets only the fast modes through, and on those Δ R/8 is 1/2λ.
+        for _ in range(4):
+            fast = fast - dynamics.resolve(time, step / 4, fast)
+        pair = readout.fields(dynamics.states(np.array([fast, dynamics.resolve(time, step / 4, fast)])))
+        missing[index] = step / 4 * np.abs((pair[0] * pair[1]).sum(axis=0))
+    return missing
+
+
+def unresolved_warnings(equation: LinearSDE, dynamics: Dynamics, outcome: Outcome, step: float) -> list[str]:
+    """For the user's own step: a warning if it misses several per cent of the variance."""
+    if equation.rates.fastest * step < _NOTICEABLE:
+        return []
+    missing = unresolved_variance(equation, dynamics, outcome.times, outcome.history, step) / 2
+    if (share := relative_error(outcome.history, 1e-3, (0.0, 0.0, missing)).lenient) < _WORTH_A_WARNING:
+        return []
+    return [
+        "the noise drives modes that relax within one step, so the variance is too small by about "
+        f"{share / (1 + share):.0%}. "
+        "Lower method.step, or use method.tolerance."
+    ]
