@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+EPSILON = 1e-16  # the relative round-off of one operation
 TINY = 1e-300  # stands in for zero in a denominator or a logarithm
 _EQUAL = 1 - 1e-4  # eigenvalues closer than this ratio count as equal
 
@@ -31,7 +32,10 @@ def times_matrix(rows: Array, matrix: Array) -> Array:
 
 
 def scrambled(*shape: int) -> Array:
-    """A fixed array of unit variance with no pattern, for probing operators without importing `numpy.random`."""
+    """A fixed array of unit variance with no pattern, for probing operators.
+
+    Importing `numpy.random` would add 16 ms to every start, and a rank can make any part of this without the rest.
+    """
     return scrambled_at(np.arange(1.0, math.prod(shape) + 1)).reshape(shape)
 
 

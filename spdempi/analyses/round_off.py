@@ -8,7 +8,8 @@ from spdempi.sde.traits import leading_growth_rate
 from spdempi.stepping.accuracy import VANISHED_WARNING, swamping, without_round_off
 from spdempi.stepping.history import Outcome
 
-_LARGEST_MATRIX = 1024
+_LARGEST_MATRIX = 1024  # whose eigenvalues take a second
+_THREE_DIGITS_LEFT = 1e12
 _ROUND_OFF = 1e-15  # of a field's size, left behind when it decays
 
 
@@ -32,7 +33,7 @@ def judge_round_off(equation: LinearSDE, outcome: Outcome, tolerance: float) -> 
 
     dense = "covariance" in history  # a factor keeps twice the digits
     if "error_estimate" not in outcome.settings:
-        if not dense or not swamped(history["variance"], 2, 1e12):
+        if not dense or not swamped(history["variance"], 2, _THREE_DIGITS_LEFT):
             return []
         return [
             "the variance falls so far behind the equation's least stable mode that round-off may swamp it at late "

@@ -8,6 +8,8 @@ import numpy as np
 from spdempi.arrays import Array, times_matrix
 from spdempi.sde.operators import Operators
 
+_TAYLOR_TERMS = 12  # the next is below round-off
+
 
 class Generator:
     """Its right-hand side 𝒜 at one time. Nothing larger than a (size, size) matrix for each transport noise is formed.
@@ -71,12 +73,12 @@ class Generator:
     def evolution(change: Array, span: float) -> Array:
         """What the rate `change`, a matrix, amounts to over the time `span`: its exponential, by scaling and squaring.
 
-        Importing SciPy for its `expm` would take fifty times as long as a whole small problem.
+        SciPy's `expm` is as fast, but its import takes 0.2 s: sixty times a whole small problem.
         """
-        squarings = max(0, math.frexp(4 * span * np.abs(change).sum(axis=0).max())[1])
+        squarings = max(0, math.frexp(4 * span * np.abs(change).sum(axis=0).max())[1])  # to a norm of ¼
         small, identity = change * (span / 2.0**squarings), np.eye(len(change))
-        growth = small / 12
-        for order in range(11, 0, -1):
+        growth = small / _TAYLOR_TERMS
+        for order in range(_TAYLOR_TERMS - 1, 0, -1):
             growth = (small + small @ growth) / order
         for _ in range(squarings):  # on exp - I, which keeps the digits of slow modes
             growth = 2 * growth + growth @ growth

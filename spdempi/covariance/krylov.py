@@ -11,11 +11,13 @@ from typing import Protocol
 
 import numpy as np
 
-from spdempi.arrays import Array, symmetrized
-from spdempi.covariance.stage_map import Moments, Progress, keeps_digits
+from spdempi.arrays import EPSILON, Array, symmetrized
+from spdempi.covariance.stage_map import ROUTE_ACCURACY, Moments, Progress, keeps_digits
 
-LARGEST_DIMENSION = 64
+LARGEST_DIMENSION = 64  # beyond it, orthogonalizing costs more than a new space
 _CHECKED_DIMENSIONS = (12, 20, 28, 36, 44, 54, LARGEST_DIMENSION)
+_SMALL, _LARGE = 1e-140, 1e140  # outside them, squares underflow or overflow
+_STAGE_ACCURACY = 1e-13  # a route through Step 3 must agree with the plain recursion to round-off
 _SMALLEST_SHARE = 1e-3  # of the starting vector; a covariance below it would lose digits, so the space is renewed
 
 
@@ -36,13 +38,13 @@ class Flow(Protocol):
 
 
 def expected_applications(stiffness: float) -> float:
-    """About how often the map is applied, if its fastest mode decays by exp(-stiffness) over the whole span."""
+    """About how often the map is applied, if its fastest mode decays by exp(-stiffness) over the whole span (a fit)."""
     return float(max(8 + 3 * stiffness**0.5, stiffness / 4))
 
 
 def by_krylov(flow: Flow, moments: Moments, counts: Sequence[float], done: float = 0) -> Progress:
     """The route for a stage map: to round-off, and only while a space gains more stages than it costs."""
-    return chain.from_iterable(krylov_spaces(flow, moments, counts, done, 1e-13, LARGEST_DIMENSION / 2))
+    return chain.from_iterable(krylov_spaces(flow, moments, counts, done, _STAGE_ACCURACY, LARGEST_DIMENSION / 2))
 
 
 def krylov_spaces(
@@ -58,7 +60,9 @@ def krylov_spaces(
         for mark, covariance in _one_space(flow, moments, done, pending, accuracy, least_span):
             span = mark - done
             mean = moments.mean @ _cached_evolution(flow, flow.mean_change, span, mean_evolutions)
-            if not keeps_digits(flow.noise_strengths, (moments.mean, mean), span, covariance, max(accuracy, 1e-11)):
+            if not keeps_digits(
+                flow.noise_strengths, (moments.mean, mean), span, covariance, max(accuracy, ROUTE_ACCURACY)
+            ):
                 return
             done, moments = mark, Moments(mean, covariance)
             reached.append((done, moments))
@@ -82,11 +86,11 @@ def _one_space(
     """The covariance at as many of the `marks` as one Arnoldi process reaches; failing that, at an earlier point."""
     pair = np.array([moments.covariance, np.outer(moments.mean, moments.mean)])
     size, square = np.linalg.norm(pair[0]), np.linalg.norm(pair[1])
-    if not 1e-140 < size + square < 1e140:
+    if not _SMALL < size + square < _LARGE:
         return []
     gain = np.linalg.norm(flow.change(pair * [[[0.0]], [[1.0]]], 1.0)[0]) * (marks[0] - done)
-    scale = float(max(size, min(gain, square)) / square) if square > 1e-140 * size else 1.0
-    scale = scale if scale > 1e-140 else 1.0
+    scale = float(max(size, min(gain, square)) / square) if square > _SMALL * size else 1.0
+    scale = scale if scale > _SMALL else 1.0
     pair[0] /= scale
     length = np.linalg.norm(pair)
     basis = np.empty((LARGEST_DIMENSION + 1, pair.size))
@@ -102,7 +106,7 @@ def _one_space(
             coordinates = _cached_evolution(flow, small, target - position, known) @ coordinates
             covariance = coordinates[:-1] @ basis[:dimension, : pair[0].size]
             share = np.linalg.norm(covariance)
-            if not (abs(coordinates[-1]) <= accuracy * share and _SMALLEST_SHARE <= share < 1e100):
+            if not (abs(coordinates[-1]) <= accuracy * share and _SMALLEST_SHARE <= share < _LARGE):
                 break
             found.append((target, covariance))
             position = target
@@ -117,7 +121,7 @@ def _one_space(
         norm = hessenberg[dimension, dimension - 1] = np.sqrt(vector @ vector)
         if not np.isfinite(norm):
             return []
-        exhausted = norm <= 1e-15 * np.abs(hessenberg[:dimension, dimension - 1]).max()
+        exhausted = norm <= 10 * EPSILON * np.abs(hessenberg[:dimension, dimension - 1]).max()
         if exhausted or dimension in _CHECKED_DIMENSIONS:
             found = within_reach(dimension, marks)
             if exhausted or len(found) == min(len(marks), LARGEST_DIMENSION):

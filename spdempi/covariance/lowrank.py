@@ -17,10 +17,10 @@ from spdempi.covariance.truncation import Truncation
 from spdempi.errors import NumericalError
 from spdempi.runtime.world import World
 
-PROBES = 6
+PROBES = 6  # enough to give the missing variance within a factor of two
 SPECIAL_ROWS = 1 + PROBES
-_BATCH_ENTRIES = 2**18
-_ROUND_ENTRIES = 2**22
+_BATCH_ENTRIES, _ROUND_ENTRIES = 2**18, 2**22  # numbers solved for at once, in the cache; and sent at once
+_STACK_RANKS, _SMALL_STACK = 3, 400  # a taller stack makes the eigenproblem of its truncation the main cost
 
 Propagate = Callable[[Array], Array]
 """From (batch, size) rows to their terms A_j z, shape (terms, batch, size)."""
@@ -39,7 +39,7 @@ class Limits(NamedTuple):
 
 def rows_per_group(rank: int, terms: int) -> int:
     """How many rows of Z are propagated between truncations. It does not depend on the number of ranks."""
-    groups = -(-rank * terms // max(3 * rank, 400))
+    groups = -(-rank * terms // max(_STACK_RANKS * rank, _SMALL_STACK))
     return max(1, -(-rank // max(groups, 1)))
 
 

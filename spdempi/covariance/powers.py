@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from spdempi.arrays import Array
-from spdempi.covariance.stage_map import Moments, Progress, StageMap, keeps_digits
+from spdempi.covariance.stage_map import ROUTE_ACCURACY, Moments, Progress, StageMap, keeps_digits
+from spdempi.speeds import CALL, FLOP, TOUCH
 
 
 def squarings_worthwhile(size: int, stages: float, longest_gap: float) -> int:
     """Square while the two products of a squaring cost less than the stages that it saves."""
     packed = size * (size + 1) // 2
-    cost_in_stages = packed**3 / 1e10 / (8e-6 + packed**2 / 2e9)
+    cost_in_stages = 4 * packed**3 * FLOP / (5 * CALL + packed**2 * TOUCH)
     return int(max(0, min(math.log2(stages / max(cost_in_stages, 1)), math.log2(longest_gap))))
 
 
@@ -54,6 +55,6 @@ def by_powers(stage_map: StageMap, moments: Moments, counts: Sequence[float], do
         for mean_map, noise in [powers[-1]] * whole + [each for bit, each in enumerate(powers) if rest >> bit & 1]:
             packed = (covariance + mean[:, None] * mean)[upper] @ noise + (mean_map.T @ covariance @ mean_map)[upper]
             mean, covariance = mean @ mean_map, packed[unpack]
-        if not keeps_digits(stage_map.noise_strengths, (first_mean, mean), gap, covariance, 1e-11):
+        if not keeps_digits(stage_map.noise_strengths, (first_mean, mean), gap, covariance, ROUTE_ACCURACY):
             return
         yield count, Moments(mean, covariance)

@@ -1,13 +1,16 @@
-"""Choose the cheapest way through Step 3 for a dense covariance."""
+"""Choose the cheapest way through Step 3 for a dense covariance.
+
+The whole numbers in the costs count NumPy calls, or passes over an array.
+"""
 
 from collections.abc import Callable, Sequence
 
-from spdempi.covariance.krylov import by_krylov, expected_applications
+from spdempi.covariance.krylov import LARGEST_DIMENSION, by_krylov, expected_applications
 from spdempi.covariance.powers import by_powers, squarings_worthwhile
 from spdempi.covariance.stage_map import Moments, Progress, StageMap, by_stepping
 from spdempi.speeds import CALL, FLOP, TOUCH, eigh_seconds
 
-LARGEST_FOR_POWERS = 64
+LARGEST_FOR_POWERS = 64  # the map on symmetric matrices then takes 35 MB
 LARGEST_FOR_KRYLOV = 400  # its basis is 130 covariances
 
 ROUTES: dict[str, Callable[..., Progress]] = {
@@ -28,7 +31,7 @@ def route_seconds(size: int, terms: int, stages: float, marks: int, stiffness: f
     `stiffness` is the decay exponent of the covariance's fastest mode over one stage.
     """
     costs = {"stepping": stages * stage_seconds(size, terms)}
-    if size <= LARGEST_FOR_POWERS and stages > 16:
+    if size <= LARGEST_FOR_POWERS:
         packed = size * (size + 1) // 2
         squarings = squarings_worthwhile(size, stages, stages / marks)
         building = 4 * size * CALL + 12 * packed * size**2 * TOUCH
@@ -38,7 +41,7 @@ def route_seconds(size: int, terms: int, stages: float, marks: int, stiffness: f
             + (2 * terms * size**2 + 4 * squarings * packed**2) * packed * FLOP
             + jumps * (8 * CALL + packed**2 * TOUCH)
         )
-    if size <= LARGEST_FOR_KRYLOV and stages > 24:
+    if size <= LARGEST_FOR_KRYLOV and stages > LARGEST_DIMENSION / 2:
         one = stage_seconds(size, terms + 1) + 8 * CALL + 60 * size**2 * TOUCH
         costs["krylov"] = 200 * CALL + expected_applications(stages * min(stiffness, 4.0)) * one + marks * 20 * CALL
     return costs

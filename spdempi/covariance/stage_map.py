@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spdempi.arrays import Array, largest, symmetrized
+from spdempi.arrays import EPSILON, Array, largest, symmetrized
 
-_WORK_ENTRIES = 2**17
+ROUTE_ACCURACY = 1e-11  # a shortcut that would change the covariance by more than this share is not taken
+_WORK_ENTRIES = 2**17  # numbers in one product, so that it stays in the cache
+_WORTHWHILE = 0.75  # of the terms; a compression that keeps more is not worth its round-off
 
 
 class Moments(NamedTuple):
@@ -78,12 +80,12 @@ class StageMap:
         for sign in (1.0, -1.0):
             group = np.flatnonzero(np.sign(weights) == sign)
             sizes, vectors = np.linalg.eigh(gram[np.ix_(group, group)])
-            kept = vectors[:, sizes > 5e-16 * largest(sizes)].T
+            kept = vectors[:, sizes > 5 * EPSILON * largest(sizes)].T
             mixture = np.zeros((len(kept), len(flat)))
             mixture[:, group] = kept * roots[group]
             mixtures.append(mixture)
             signs += [sign] * len(kept)
-        if len(signs) > 0.75 * len(self.terms):
+        if len(signs) > _WORTHWHILE * len(self.terms):
             return self
         terms = np.empty((len(signs), *self.terms.shape[1:]))
         terms[0] = self.terms[0]
@@ -91,7 +93,7 @@ class StageMap:
         smaller = StageMap(terms, np.array(signs))
         # A term that is tiny as a matrix may still be the only one that acts on this solution.
         before, after = (noise_source(each.terms[1:], each.weights[1:], mean) for each in (self, smaller))
-        return smaller if largest(after - before) <= 1e-11 * largest(before) else self
+        return smaller if largest(after - before) <= ROUTE_ACCURACY * largest(before) else self
 
     def change(self, pair: Array, scale: float) -> Array:
         """What one stage adds to the pair (C/scale, m mᵀ), shape (2, size, size), in which the map is linear."""
@@ -132,5 +134,5 @@ def keeps_digits(strengths: Array, means: Sequence[Array], span: float, covarian
 
     That form loses digits when the noise barely acts on a large mean, as transport does on 300 + cos(x)/100.
     """
-    round_off = 1e-16 * span * min(float(mean**2 @ strengths) for mean in means)
+    round_off = EPSILON * span * min(float(mean**2 @ strengths) for mean in means)
     return bool(round_off <= accuracy * abs(np.trace(covariance)))

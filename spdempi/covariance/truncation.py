@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from spdempi.arrays import Array, equal_groups, leading_count, scrambled_at
+from spdempi.arrays import EPSILON, Array, equal_groups, leading_count, scrambled_at
 from spdempi.covariance.slabs import Slabs
 from spdempi.errors import NumericalError
 
-_LARGE_GRAM = 1500
-_LONG_ROWS = 2048
+_LARGE_GRAM = 1500  # rows, from which threads speed up the eigenproblem
+_LONG_ROWS = 2048  # entries, from which it pays to leave the negligible ones out of the products
 
 
 class Truncation:
@@ -29,7 +29,7 @@ class Truncation:
             variances, vectors = np.linalg.eigh(gram)
             variances, vectors = variances[::-1], vectors.T[::-1]
             count = leading_count(variances, loss * variances.sum())
-            count = min(count, int((variances > 4e-16 * variances[:1].sum()).sum()))
+            count = min(count, int((variances > 4 * EPSILON * variances[:1].sum()).sum()))
             return variances[:count], vectors[:count].copy()
 
         if len(gram) > _LARGE_GRAM:

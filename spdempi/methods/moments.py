@@ -22,7 +22,13 @@ from spdempi.stepping.schedule import segments
 
 RADIANS_PER_STEP = 8  # of the fastest wave; a longer Radau step would erase it in every pass alike
 _KRYLOV_MARGIN = 300  # of the aim over one space's accuracy: for the maximum norm, and for the sum over the spaces
-_MOST_HALVINGS, _MOST_STEPS = 8, 10**6
+_MOST_HALVINGS, _MOST_SPLITS, _MOST_STEPS, _SHORTEST_STEP = (
+    8,
+    10,
+    10**6,
+    1e-10,
+)  # beyond these, the equation is singular
+_SAFETY, _SHRINK, _GROW = 0.85, 0.1, 5  # the usual bounds of a step controller
 
 
 def integrate_moments(
@@ -142,7 +148,7 @@ class _RadauPasses:
 
     def _choose_steps(self, walk: _Pass, stepper: radau.Radau, stop: float) -> None:
         # The local error of the scheme is about twice the square of a step's roughness.
-        allowed, shortest = min(0.1 * self.aim**0.5, 1e-3), 1e-10 * walk.times[-1]
+        allowed, shortest = min(0.1 * self.aim**0.5, 1e-3), _SHORTEST_STEP * walk.times[-1]
         longest = RADIANS_PER_STEP / max(self.equation.rates.wave_frequency(stop), TINY)
         while walk.time < stop:
             count = math.ceil((stop - walk.time) / min(self.proposal, longest) * (1 - 1e-9))
@@ -151,7 +157,11 @@ class _RadauPasses:
             if (step is None and length <= shortest) or len(self.mesh) > _MOST_STEPS:
                 raise self._failure(walk.time)
             factor = (
-                0.3 if step is None else float(np.clip(0.85 * (allowed / max(step.roughness, TINY)) ** 0.2, 0.1, 5))
+                0.3
+                if step is None
+                else float(
+                    np.clip(_SAFETY * (allowed / max(step.roughness, TINY)) ** (1 / radau.STAGES), _SHRINK, _GROW)
+                )
             )
             accepted = step is not None and not (step.roughness > allowed and length > shortest)
             factor = factor if math.isfinite(factor) else 1.0
@@ -167,7 +177,7 @@ class _RadauPasses:
             return
         if step := stepper.step(walk.time, time - walk.time, *walk.moments):
             walk.arrive((time, Moments(step.mean, step.covariance)))
-        elif splits > 10:
+        elif splits > _MOST_SPLITS:
             raise self._failure(walk.time)
         else:
             for target in ((walk.time + time) / 2, time):

@@ -16,7 +16,8 @@ from spdempi.stepping.unresolved import unresolved_variance
 
 STANDARD_ERRORS = 4.5  # how many of them the error estimate allows, since it covers every point and time
 STEP_FACTOR = 8  # a sampling step loses a fast mode's variance as a stage this much longer does
-_PILOT_PATHS = 1000
+_PILOT_PATHS = 1000  # gives a standard error to about 5%
+_BIAS_SHARE, _SPARE_PATHS = 0.25, 1.2  # of the tolerance, for the step; and a margin for that 5%
 _MOST_HALVINGS = 14
 
 
@@ -87,7 +88,7 @@ class ControlledSampling:
         biases = changes[0], changes[1] + missing, changes[2] + missing
         self.bias = self.runtime.world.broadcast(_measured(fine, biases, self.tolerance))
         needed = self._paths_needed(error, paths) if self.tolerance else self.most
-        allowed = self.tolerance / 4 if self.tolerance else max(error * (paths / needed) ** 0.5 / 3, 1e-6)
+        allowed = _BIAS_SHARE * self.tolerance if self.tolerance else max(error * (paths / needed) ** 0.5 / 3, 1e-6)
         self.halvings, self.coarse = self.halvings + 1, History()
         if self.bias <= allowed:
             self.paths = needed
@@ -99,7 +100,7 @@ class ControlledSampling:
     def _paths_needed(self, error: float, paths: int) -> int:
         """For the tolerance, judging by the standard `error` of that many `paths`."""
         assert self.tolerance is not None
-        needed = math.ceil(paths * min(STANDARD_ERRORS * error / (0.75 * self.tolerance), 1e50) ** 2)
+        needed = math.ceil(paths * min(STANDARD_ERRORS * error / ((1 - _BIAS_SHARE) * self.tolerance), 1e50) ** 2)
         if needed > self.most:
             best = STANDARD_ERRORS * error * (paths / self.most) ** 0.5
             raise NumericalError(
@@ -108,4 +109,4 @@ class ControlledSampling:
                 f"estimate with {self.most:,} is {best:.1e}. Raise the tolerance or method.samples, "
                 "or use another method."
             )
-        return min(max(math.ceil(1.2 * needed), paths), self.most)
+        return min(max(math.ceil(_SPARE_PATHS * needed), paths), self.most)

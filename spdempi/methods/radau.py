@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from spdempi.arrays import Array, largest, symmetrized, times_matrix
+from spdempi.arrays import TINY, Array, largest, symmetrized, times_matrix
 from spdempi.covariance.generator import Generator
 from spdempi.sde.equation import LinearSDE
 from spdempi.stepping.schedule import SHARPNESS
 
 STAGES = 5
-RESTART = 25
+RESTART, _CYCLES = 25, 4  # of GMRES; a step that needs more is cheaper when halved
+_LOOSEST_SOLVE = 1e-3  # even a change far below the accuracy gets this many digits
+_NO_VARIANCE = 1e-10  # of the mean: a smaller deviation does not steer the step
 
 _NODES = (legendre.legroots([0] * (STAGES - 1) + [-1, 1]) + 1) / 2
 _INTEGRALS = legendre.legval(2 * _NODES - 1, legendre.legint(np.eye(STAGES), lbnd=-1, scl=0.5)).T
@@ -100,8 +102,8 @@ class Radau:
         )
         if moves is None:
             return None
-        mean_size = max(largest(means[:, :unknowns]), largest(mean[:unknowns]), 1e-290)
-        size = max(largest(covariance), largest(moves), (1e-10 * mean_size) ** 2, 1e-290)
+        mean_size = max(largest(means[:, :unknowns]), largest(mean[:unknowns]), TINY)
+        size = max(largest(covariance), largest(moves), (_NO_VARIANCE * mean_size) ** 2, TINY)
         roughness = max(
             largest(_TOP_COEFFICIENT @ mean_moves) / mean_size, largest(np.tensordot(_TOP_COEFFICIENT, moves, 1)) / size
         )
@@ -135,6 +137,8 @@ class Radau:
         if not 0 < scale < np.inf:
             return right.reshape(slopes.shape)
         matrix = LinearOperator((right.size, right.size), matvec=preconditioned, dtype=float)
-        tolerance = min(self.accuracy * size / scale, 1e-3)
-        solution, failed = gmres(matrix, right / scale, rtol=self.accuracy, atol=tolerance, restart=RESTART, maxiter=4)
+        tolerance = min(self.accuracy * size / scale, _LOOSEST_SOLVE)
+        solution, failed = gmres(
+            matrix, right / scale, rtol=self.accuracy, atol=tolerance, restart=RESTART, maxiter=_CYCLES
+        )
         return None if failed else np.asarray(scale * solution.reshape(slopes.shape))

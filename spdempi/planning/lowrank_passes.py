@@ -23,19 +23,21 @@ from spdempi.stepping.history import History, Outcome
 from spdempi.stepping.schedule import Schedule
 from spdempi.stepping.walk import resumable_walk
 
-_LARGEST_WITH_MATRICES = 2048
+_LARGEST_WITH_MATRICES = 2048  # unknowns; each rank would hold several dense matrices
 _LARGEST_MAP = 2**25  # entries, on every rank
 _LARGEST_UNSHARED = 300  # unknowns; below it a stage is too short to share, unless the user asked for this storage
-_TIGHTENING = 30.0
+_TIGHTENING = 30.0  # of a truncation that dropped too much
+_TRUNCATION_SHARE = 0.05  # of the tolerance, since extrapolation magnifies what each pass drops
+_LARGEST_EXACT = 4096  # unknowns, up to which low rank with a step gives the digits of dense storage
 
 
 def truncation_for(job: Job) -> float:
     """The share of the variance that all truncations together may drop."""
     method = job.problem.method
     if not method.step:
-        return job.tolerance / 20
+        return _TRUNCATION_SHARE * job.tolerance
     # A large grid cannot afford the rank for eleven digits, and the step would not give them.
-    default = 1e-11 if job.equation.size <= 4096 else min(max(1e-3 / job.schedule.stages**2, 1e-11), 1e-5)
+    default = 1e-11 if job.equation.size <= _LARGEST_EXACT else min(max(1e-3 / job.schedule.stages**2, 1e-11), 1e-5)
     return method.truncation or default
 
 

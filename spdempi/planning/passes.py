@@ -23,7 +23,10 @@ _SPARE_PASSES = 2
 
 
 def _expected_passes(job: Job, order: int) -> int:
-    """How many passes the job will take. Walls spoil the extrapolation, and white noise more so."""
+    """How many passes the job will take. Walls spoil the extrapolation, and white noise more so.
+
+    The numbers are a fit to the problems of the benchmarks, and only steer the choice of a plan.
+    """
     step, rates = job.schedule.longest_step, job.equation.rates
     digits = -math.log10(max(job.tolerance, FINEST_TOLERANCE))
     passes = 2.5 + digits / (1.1 if job.equation.stiff else 2.3) - 0.4 * order

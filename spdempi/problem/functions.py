@@ -1,8 +1,8 @@
 """The functions that an expression may call."""
 
-import math
 from collections.abc import Callable
 from functools import reduce
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,9 +48,8 @@ FUNCTIONS: dict[str, Function] = {
     "log10": _unary(np.log10, "1/(a*log(10))"),
     "sqrt": _unary(np.sqrt, "0.5/sqrt(a)"),
     "abs": _unary(np.abs, "sign(a)"),
-    # The standard library's versions keep SciPy off the start-up path.
-    "erf": _unary(np.vectorize(math.erf, otypes=[float]), "2/sqrt(pi)*exp(-a^2)"),
-    "erfc": _unary(np.vectorize(math.erfc, otypes=[float]), "-2/sqrt(pi)*exp(-a^2)"),
+    "erf": _unary(lambda a: import_module("scipy.special").erf(a), "2/sqrt(pi)*exp(-a^2)"),
+    "erfc": _unary(lambda a: import_module("scipy.special").erfc(a), "-2/sqrt(pi)*exp(-a^2)"),
     "heaviside": _unary(lambda a: np.heaviside(a, 0.5)),
     "sign": _unary(np.sign),
     "floor": _unary(np.floor),

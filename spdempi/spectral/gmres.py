@@ -8,15 +8,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spdempi.arrays import Array
+from spdempi.arrays import TINY, Array
 
-_RESTART = 30
-_MOST_CYCLES = 50
+_RESTART, _MOST_CYCLES = 30, 50  # the basis is that many batches; a solve that needs more is better shortened
 
 
 def gmres(apply: Callable[[Array], Array], right: Array, accuracy: float) -> Array | None:
     """Solve `apply(x) = right` for (batch, size) rows, each to a relative residual of `accuracy`. None is failure."""
-    scales = np.abs(right).max(axis=1, keepdims=True, initial=1e-300)  # so that no square underflows
+    scales = np.abs(right).max(axis=1, keepdims=True, initial=TINY)  # so that no square underflows
     right = right / scales
     solution, goals = np.zeros_like(right), accuracy * _norms(right)
     pending, residuals = np.arange(len(right)), right

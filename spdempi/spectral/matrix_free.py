@@ -18,6 +18,8 @@ from spdempi.spectral.mode_subset import ModeSubset
 from spdempi.spectral.operator import Operator
 from spdempi.spectral.traits import constant_diffusion
 
+_ROUND_OFF = 1e-13  # of a transform there and back
+
 
 def _row_by_row(matrix: Any, rows: Array) -> Array:
     return (matrix @ rows[0])[None] if len(rows) == 1 else np.array([matrix @ row for row in rows])
@@ -135,7 +137,7 @@ class MatrixFreeDynamics(Dynamics):
             if exact:
                 probe = scrambled(1, grid.unknowns)
                 misfit = self._linear_drift(operators, probe) - diagonal.ravel() * probe
-                exact = largest(misfit) <= 1e-13 * largest(diagonal)
+                exact = largest(misfit) <= _ROUND_OFF * largest(diagonal)
             self._split = operators, diagonal.ravel(), exact
         return self._split[1:]
 

@@ -15,9 +15,7 @@ from spdempi.spectral.bases.basis import Basis
 from spdempi.spectral.grid import Grid
 from spdempi.spectral.operator import Chain, Operator
 
-_MOST_HARMONICS = 6
-_MOST_MEMBERS = 64
-_LONGEST_AXIS = 1024
+_MOST_HARMONICS, _MOST_MEMBERS, _LONGEST_AXIS = 6, 64, 1024  # beyond any, the transforms are faster
 _ROUND_OFF = 3e-15
 
 

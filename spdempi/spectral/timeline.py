@@ -19,9 +19,9 @@ from spdempi.spectral.grid import Grid
 from spdempi.spectral.sampling import array_values
 from spdempi.stepping.schedule import SHARPNESS
 
-_DEGREE = 24
-_SURVEY_TIMES = 4097
-_PROBES = 1024
+_DEGREE = 24  # about two periods of a wave, at full accuracy
+_SURVEY_TIMES, _PROBES = 4097, 1024  # times and places, which take a few milliseconds
+_BISECTIONS = 44  # from the survey's spacing to round-off
 
 Signal = Callable[[Array], Array]
 
@@ -112,7 +112,7 @@ def _roots(signal: Signal, times: Array) -> Array:
     signs = np.sign(signal(times)[:, 0])
     crossing = np.flatnonzero(signs[:-1] != signs[1:])
     low, high = times[crossing], times[crossing + 1]
-    for _ in range(44 if len(crossing) else 0):
+    for _ in range(_BISECTIONS if len(crossing) else 0):
         middle = (low + high) / 2
         before = np.sign(signal(middle)[:, 0]) == signs[crossing]
         low, high = np.where(before, middle, low), np.where(before, high, middle)

@@ -58,7 +58,7 @@ class Fourier(Basis):
         return np.fft.irfft(coefficients, self.axis.points, axis=dim)
 
     def _modes_by_fft(self, states: Array, dim: int) -> Array:
-        from scipy.fftpack import rfft  # unlike NumPy's, it packs the result into real numbers
+        from scipy.fftpack import rfft  # legacy, but it packs into reals: packing NumPy's is 2.4 to 3 times slower
 
         modes = np.asarray(rfft(states, axis=dim))
         modes *= spread(self._norms(), dim)
