@@ -1,6 +1,7 @@
 """Read a configuration file as people save it, apply --set, and write the configuration back as text."""
 
 import codecs
+import math
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -12,6 +13,7 @@ import tomli_w
 
 from spdempi import limits
 from spdempi.errors import InputError, excerpt, suggestion
+from spdempi.problem.matrix_size import shape_text
 from spdempi.problem.tokens import spelled_out
 
 _MARKS = (
@@ -26,6 +28,7 @@ _TYPOGRAPHY.update(
 )
 _TEXT_OR_KEY = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#.*)|(\w+)(\s*=)?""")
 _RIVAL_KEYS = {"method.step": "tolerance", "method.tolerance": "step"}
+_WRITTEN_ENTRIES = 400  # of a matrix from Python; each takes a line of the stored configuration
 
 
 def read_file(path: Path) -> dict[str, Any]:
@@ -42,10 +45,11 @@ def read_file(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path}: the file's size is over the limit of {limits.FILE_BYTES:,} bytes. Pass large arrays from Python."
         )
-    return parse_toml(_decoded(data), str(path))
+    return parse_toml(decoded(data), str(path))
 
 
-def _decoded(data: bytes) -> str:
+def decoded(data: bytes) -> str:
+    """Text in UTF-8, UTF-16, UTF-32 or Windows' Western encoding."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -136,18 +140,29 @@ def apply_overrides(configuration: dict[str, Any], assignments: Iterable[str]) -
             raise InputError(f"--set parameters.{name}: nothing uses this parameter. {suggestion(name, known)}")
 
 
-def configuration_text(configuration: Mapping[str, Any]) -> str:
-    """The configuration as TOML. Arrays are written out; a Python function leaves only its name."""
+def is_sparse(value: Any) -> bool:
+    """Whether `value` is a sparse matrix, found without importing SciPy."""
+    return hasattr(value, "tocsr")
 
-    def writable(value: Any) -> Any:
+
+def configuration_text(configuration: Mapping[str, Any]) -> str:
+    """The configuration as TOML. A Python function, or a sparse or large matrix, leaves only a description."""
+
+    def writable(value: Any, is_matrix: bool) -> Any:
+        if is_sparse(value):
+            return f"<sparse matrix {shape_text(value.shape)}>"
         if isinstance(value, Mapping):
-            return {name: writable(item) for name, item in value.items()}
+            return {name: writable(item, is_matrix) for name, item in value.items()}
         if isinstance(value, list):
-            return [writable(item) for item in value]
+            return [writable(item, is_matrix) for item in value]
         if callable(value):
             return f"<Python function {getattr(value, '__name__', 'without a name')}>"
         if isinstance(value, str):
             return value.encode(errors="backslashreplace").decode()
-        return value if isinstance(value, int | float) else np.asarray(value).tolist()
+        if isinstance(value, int | float):
+            return value
+        if is_matrix and math.prod(shape := np.shape(value)) > _WRITTEN_ENTRIES:
+            return f"<array {shape_text(shape)}>"
+        return np.asarray(value, float if is_matrix else None).tolist()
 
-    return tomli_w.dumps(writable(configuration))
+    return tomli_w.dumps({name: writable(table, name == "matrices") for name, table in configuration.items()})

@@ -1,0 +1,110 @@
+"""One matrix or vector, from a file or from Python. A file's format is known by its content."""
+
+import gzip
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from spdempi import limits
+from spdempi.errors import InputError, blaming, excerpt
+from spdempi.problem.data_files import LARGEST_BYTES, DataFiles
+from spdempi.problem.files import decoded
+from spdempi.problem.matrix_archives import read_hdf5, read_matlab, read_npz
+from spdempi.problem.matrix_market import BANNER, read_matrix_market
+from spdempi.problem.matrix_size import require_size, shape_text
+from spdempi.problem.tables import table
+from spdempi.problem.text_numbers import COMPLEX_REMEDY, read_table
+
+_FORMATS = "Matrix Market, .npz, .npy, .mat or plain text"
+
+
+def read_matrix(key: str, value: Any, files: DataFiles, square: bool = False) -> Any:
+    """The finite float64 matrix at `key`, as a new `csr_array` or two-dimensional array. A vector is a column."""
+    variable = None
+    if isinstance(value, dict) and not sparse.issparse(value):
+        entry = table(key, value, ("file", "variable"), required=["file"])
+        for name, item in entry.items():
+            if not isinstance(item, str):
+                raise InputError(f"{key}.{name}: expected a name in quotes, found {excerpt(item)}.")
+        value, variable = entry["file"], entry.get("variable")
+    with blaming(key):
+        if not isinstance(value, str):
+            return _checked(value)
+        data = files.read(value)
+        with blaming(value):
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    return _checked(_parsed(data, variable, square))
+            except InputError:
+                raise
+            except MemoryError:
+                raise InputError("the size that the file states does not fit in memory. Check the file.") from None
+            except Exception as error:  # the libraries' readers fail in a dozen ways on a damaged file
+                cause = f"the file is damaged, or holds no plain numbers ({str(error)[:100]})"
+                raise InputError(f"{cause}. Write it again, as {_FORMATS}.") from None
+
+
+def _parsed(data: bytes, variable: str | None, square: bool) -> Any:
+    if data.startswith(b"\x1f\x8b"):
+        data = _unpacked(data)
+    if data.startswith(b"PK\3\4"):
+        return read_npz(io.BytesIO(data), variable)
+    if b"\x89HDF" in (data[:4], data[512:516]):  # MATLAB puts a header of its own first
+        return read_hdf5(io.BytesIO(data), variable)
+    if data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"):
+        return read_matlab(io.BytesIO(data), variable)
+    if variable is not None:
+        raise InputError("this format has no named variables. Remove `variable`, or save with MATLAB's -v7.")
+    if data.startswith(b"\x93NUMPY"):
+        return np.load(io.BytesIO(data), allow_pickle=False)
+    text = decoded(data)
+    if any(chr(control) in text for control in range(ord("\t"))):
+        raise InputError(f"this binary format is not known. Save the matrix as {_FORMATS}.")
+    banner = BANNER.match(text)
+    return read_matrix_market(text, banner[1]) if banner else read_table(text, square)
+
+
+def _unpacked(data: bytes) -> bytes:
+    unpacked = io.BytesIO()
+    with gzip.open(io.BytesIO(data)) as file:
+        while piece := file.read(io.DEFAULT_BUFFER_SIZE):
+            unpacked.write(piece)
+            if unpacked.tell() > LARGEST_BYTES:
+                raise InputError(f"unpacked, it is over the limit of {LARGEST_BYTES:,} bytes. Save it as .npz.")
+    return unpacked.getvalue()
+
+
+def _checked(value: Any) -> Any:
+    is_sparse = sparse.issparse(value)
+    try:
+        matrix = value if is_sparse else np.asarray(value)
+    except ValueError:
+        raise InputError(f"the rows of {excerpt(value)} differ in length. Give every row the same length.") from None
+    if matrix.dtype.kind == "c" or matrix.dtype.names == ("real", "imag"):
+        raise InputError(f"the values are complex. {COMPLEX_REMEDY}")
+    if matrix.dtype.kind not in "biuf" or isinstance(value, bool):
+        raise InputError(f"expected a file name or rows of plain numbers, found {excerpt(value)}.")
+    if matrix.ndim > 2:
+        raise InputError(f"the array has the size {shape_text(matrix.shape)}. Give a matrix or a vector.")
+    require_size(matrix.shape, dense=not is_sparse)
+    if hasattr(matrix, "check_format"):  # compiled code trusts the indices of a sparse matrix
+        matrix = matrix.copy()
+        matrix.check_format(full_check=True)
+    matrix = matrix if matrix.ndim == 2 else matrix.reshape((-1, 1))
+    with np.errstate(over="ignore"):
+        matrix = matrix.astype(np.float64)
+    if is_sparse:
+        matrix = sparse.csr_array(matrix)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    if not (np.abs(matrix.data if is_sparse else matrix) <= limits.LARGEST_COEFFICIENT).all():
+        entries = sparse.coo_array(matrix)
+        first = np.argmin(abs(entries.data) <= limits.LARGEST_COEFFICIENT)
+        raise InputError(
+            f"row {entries.row[first] + 1}, column {entries.col[first] + 1} (counted from 1) is "
+            f"{entries.data[first]:g}. Give finite values, up to {limits.LARGEST_COEFFICIENT:g} in size."
+        )
+    return matrix
