@@ -53,11 +53,7 @@ class Equation:
 
 def read_equation(value: Any, scope: Scope) -> Equation:
     entry = table("equation", value, _KEYS, required=("drift", "initial"))
-    if "calculus" not in entry:
-        raise InputError(
-            'equation.calculus: this key is required, since it changes the answer. Add "ito" or "stratonovich".'
-        )
-    calculus = converted("equation.calculus", entry["calculus"], Literal["ito", "stratonovich"], scope)
+    stratonovich = is_stratonovich("equation", entry)
     drift = _form("equation.drift", entry["drift"], scope, highest_order=2)
     noises = tuple(_noise(key, item, scope) for key, item in _entries("noise", entry))
     if (count := sum(noise.family_size for noise in noises)) > limits.NOISES:
@@ -65,7 +61,7 @@ def read_equation(value: Any, scope: Scope) -> Equation:
             f"equation.noise: {count:,} noises are over the limit of {limits.NOISES:,}. Shorten the index ranges."
         )
     for noise in noises:
-        if noise.white and noise.form.terms and (calculus == "stratonovich" or noise.form.order):
+        if noise.white and noise.form.terms and (stratonovich or noise.form.order):
             raise InputError(
                 f"{noise.key}: the equation is ill-posed. White noise may multiply u only in Itô form, and never a "
                 "derivative of u. Change the calculus or the term, or give a smooth correlation."
@@ -74,7 +70,16 @@ def read_equation(value: Any, scope: Scope) -> Equation:
     random_parts = tuple(
         scope.expression(key, item, (*scope.axes, "t")) for key, item in _entries("initial_noise", entry)
     )
-    return Equation(calculus == "stratonovich", drift, noises, initial, random_parts)
+    return Equation(stratonovich, drift, noises, initial, random_parts)
+
+
+def is_stratonovich(key: str, entry: dict[str, Any]) -> bool:
+    """The calculus of the table `entry`, found at `key`."""
+    if "calculus" not in entry:
+        raise InputError(
+            f'{key}.calculus: this key is required, since it changes the answer. Add "ito" or "stratonovich".'
+        )
+    return converted(f"{key}.calculus", entry["calculus"], Literal["ito", "stratonovich"], Scope((), {})) != "ito"
 
 
 def _entries(name: str, entry: dict[str, Any]) -> list[tuple[str, Any]]:

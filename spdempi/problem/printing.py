@@ -1,5 +1,7 @@
 """The equation as text, in either calculus, with parameters written out and like terms collected."""
 
+from typing import TYPE_CHECKING
+
 from spdempi.errors import InputError
 from spdempi.problem.derivative import differentiate
 from spdempi.problem.domain import AXES, Axis
@@ -8,7 +10,11 @@ from spdempi.problem.forms import Form, total
 from spdempi.problem.given import given_node
 from spdempi.problem.tree import ONE, ZERO, Node, add, call, multiply, number, symbol
 
+if TYPE_CHECKING:
+    from spdempi.problem.matrices import Matrices
+
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
+_LISTED_NOISES = 4  # more would not fit on a line
 _EIGENFUNCTION = given_node("phi_k", [], AXES)
 
 
@@ -123,3 +129,23 @@ def domain_text(axes: tuple[Axis, ...]) -> str:
         return f"{axis.name} in [{axis.interval[0]:g}, {axis.interval[1]:g}], {ends[axis.kind]}, {axis.points} points"
 
     return "; ".join(map(described, axes))
+
+
+def matrices_text(matrices: "Matrices") -> str:
+    """The equation in the names of its keys, with only the parts that it has."""
+    circle = "o " * matrices.stratonovich
+    terms = []
+    for index, (matrix, vector) in enumerate(matrices.noises):
+        name = f"noise[{index}]"
+        parts = [f"{name} u"] * (matrix is not None) + [f"{name}.vector"] * (vector is not None)
+        terms.append(f"({' + '.join(parts)}) {circle}dw{index + 1}")
+    if len(terms) > _LISTED_NOISES:
+        terms[1:-1] = ["..."]
+    terms += ["forcing dv"] * bool(len(matrices.forcing))
+    drift = "(drift u) dt" if matrices.source is None else "(drift u + source) dt"
+    return f"{'mass ' * (matrices.mass is not None)}du = {' + '.join([drift, *terms])}"
+
+
+def matrices_size_text(matrices: "Matrices") -> str:
+    unknowns, entries = matrices.unknowns, matrices.drift.nnz
+    return f"{unknowns:,} unknown{'s' * (unknowns != 1)}; drift with {entries:,} non-zero{'s' * (entries != 1)}"

@@ -5,19 +5,24 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from spdempi.errors import InputError
+from spdempi.problem.data_files import DataFiles
 from spdempi.problem.domain import Axis, axis_names, read_domain
 from spdempi.problem.equation import Equation, read_equation
+from spdempi.problem.files import is_sparse
 from spdempi.problem.scope import Scope
 from spdempi.problem.settings import Method, Output, Run, Time
 from spdempi.problem.tables import listed, seconds, settings, size_in_bytes, table, word
 from spdempi.problem.tree import Node
 
-_TABLES = ("domain", "parameters", "equation", "time", "method", "output", "run")
+if TYPE_CHECKING:
+    from spdempi.problem.matrices import Matrices
+
+_TABLES = ("domain", "parameters", "equation", "matrices", "time", "method", "output", "run")
 
 
 @dataclass(frozen=True)
@@ -38,9 +43,12 @@ class Pde:
 
 @dataclass(frozen=True)
 class Problem:
-    """What to solve and how. `configuration` is the input from which it was read."""
+    """What to solve and how. `configuration` is the input from which it was read.
 
-    model: Pde
+    `checksums` has the SHA-256 of each file that the configuration names.
+    """
+
+    model: "Pde | Matrices"
     time: Time
     method: Method
     output: Output
@@ -54,12 +62,9 @@ class Problem:
 
 
 def read_problem(source: Any, folder: Path = Path()) -> Problem:
-    """Check a configuration, given as nested tables, and build its problem."""
-    configuration = table("", _plain(source), _TABLES, required=("domain", "equation", "time"))
-    parameters = table("parameters", configuration.get("parameters", {}), known=None)
-    scope = Scope(axis_names(configuration["domain"]), parameters)
-    axes = read_domain(configuration["domain"], scope)
-    equation = read_equation(configuration["equation"], scope)
+    """Check a configuration, given as nested tables, and build its problem. The files it names are in `folder`."""
+    configuration, files = table("", _plain(source), _TABLES), DataFiles(folder)
+    model, scope = _read_model(configuration, files)
     time = settings("time", configuration["time"], Time, scope)
     if not 1e-100 < time.end < 1e100:
         raise InputError(f"time.end: {time.end:g} is too near the ends of floating point. Change the unit of time.")
@@ -71,7 +76,23 @@ def read_problem(source: Any, folder: Path = Path()) -> Problem:
     )
     clock = {"checkpoint_every": seconds, "walltime": seconds, "memory": size_in_bytes}
     run = settings("run", configuration.get("run", {}), Run, scope, **clock)
-    return Problem(Pde(axes, equation), time, method, output, run, configuration, {})
+    return Problem(model, time, method, output, run, configuration, files.checksums)
+
+
+def _read_model(configuration: dict[str, Any], files: DataFiles) -> tuple["Pde | Matrices", Scope]:
+    """The equation, and the names that the other tables may use."""
+    typed = ("domain", "equation")
+    table("", configuration, _TABLES, required=["time"] if "matrices" in configuration else [*typed, "time"])
+    parameters = table("parameters", configuration.get("parameters", {}), known=None)
+    if "matrices" not in configuration:
+        scope = Scope(axis_names(configuration["domain"]), parameters)
+        return Pde(read_domain(configuration["domain"], scope), read_equation(configuration["equation"], scope)), scope
+    if rivals := " and ".join(f"[{name}]" for name in typed if name in configuration):
+        raise InputError(f"matrices: this table stands in place of [domain] and [equation]. Remove it, or {rivals}.")
+    from spdempi.problem.matrices import read_matrices  # SciPy stays off the path of a typed equation
+
+    scope = Scope((), parameters)
+    return read_matrices(configuration["matrices"], files), scope
 
 
 def _word_if_text(value: Any) -> Any:
@@ -79,9 +100,11 @@ def _word_if_text(value: Any) -> Any:
 
 
 def _plain(value: Any, key: str = "", depth: int = 0) -> Any:
-    """A copy of `value` in the types that TOML has. Functions stay, and so do arrays of coefficients."""
+    """A copy of `value` in the types that TOML has. Functions stay, and so do matrices and arrays on the grid."""
     if depth > 8:
         raise InputError(f"{key}: the tables and lists are nested too deeply. Remove the extra brackets.")
+    if key.startswith("matrices.") and (is_sparse(value) or (isinstance(value, np.ndarray) and value.ndim)):
+        return value
     if isinstance(value, Mapping):
         items = ((str(name), item) for name, item in value.items() if item is not None)
         return {name: _plain(item, f"{key}.{name}".lstrip("."), depth + 1) for name, item in items}

@@ -111,7 +111,7 @@ class Scope:
             return node
         if name == "e":
             return number(math.e)
-        if name in ("x", "y", "z"):
+        if name in ("x", "y", "z") and self.axes:
             raise InputError(f"the domain has no axis '{name}'. Add domain.{name}, or use {', '.join(self.axes)}.")
         if name in FUNCTIONS:
             raise InputError(f"'{name}' is a function. Give it an argument in brackets: {name}(...).")

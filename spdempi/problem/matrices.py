@@ -1,0 +1,171 @@
+"""The [matrices] table: an equation that is already discrete. Importing this module imports SciPy."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, issparse
+
+from spdempi import limits
+from spdempi.arrays import Array
+from spdempi.errors import InputError, blaming
+from spdempi.problem.data_files import DataFiles
+from spdempi.problem.equation import is_stratonovich
+from spdempi.problem.matrix_files import read_matrix
+from spdempi.problem.matrix_size import require_size, shape_text
+from spdempi.problem.tables import table
+
+_KEYS = ("calculus", "mass", "drift", "noise", "forcing", "source", "initial", "initial_noise")
+_ASYMMETRY = 1e-10  # of an entry, relative to the diagonal: above the round-off of assembly, and of 12 printed digits
+
+
+class MatrixNoise(NamedTuple):
+    """(matrix u + vector) dw, with shapes (n, n) and (n,). At least one is present."""
+
+    matrix: csr_array | None
+    vector: Array | None
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """mass du = (drift u + source) dt + Σ noise_k dw_k + Σ forcing_j dv_j, with u(0) = initial + Σ initial_noise_j ξ_j.
+
+    `mass` and `drift` are (n, n), `source` and `initial` (n,), `forcing` and `initial_noise` (count, n); all float64.
+    The mass is exactly symmetric, with a positive diagonal. None stands for the identity, or for no source.
+    """
+
+    stratonovich: bool
+    mass: csr_array | None
+    drift: csr_array
+    noises: tuple[MatrixNoise, ...]
+    forcing: Array
+    source: Array | None
+    initial: Array
+    initial_noise: Array
+
+    @property
+    def unknowns(self) -> int:
+        return int(self.drift.shape[0])
+
+
+def read_matrices(value: Any, files: DataFiles) -> Matrices:
+    entry = table("matrices", value, _KEYS, required=["drift"])
+    stratonovich = is_stratonovich("matrices", entry)
+    drift = read_matrix("matrices.drift", entry["drift"], files, square=True)
+    size, columns = drift.shape
+    if size != columns:
+        hint = " A list of rows, columns and values needs a Matrix Market header." * (columns == 3 and size > 3)
+        raise InputError(f"matrices.drift: its size is {size} x {columns}. Give a square matrix.{hint}")
+    parts = _Parts("matrices", entry, files, size)
+    mass, initial, forcing = parts.square("mass"), parts.vector("initial"), parts.columns("forcing")
+    noises = _noise_entries(entry.get("noise", []))
+    _require_few("matrices.noise", len(noises) + len(forcing))
+    return Matrices(
+        stratonovich,
+        None if mass is None else _symmetric(mass),
+        csr_array(drift),
+        tuple(_noise(f"matrices.noise[{position}]", item, files, size) for position, item in enumerate(noises)),
+        forcing,
+        parts.vector("source"),
+        np.zeros(size) if initial is None else initial,
+        parts.columns("initial_noise"),
+    )
+
+
+@dataclass(frozen=True)
+class _Parts:
+    """Reads the optional keys of the table `entry`, found at `key`, in the shapes that `size` unknowns ask for."""
+
+    key: str
+    entry: dict[str, Any]
+    files: DataFiles
+    size: int
+
+    def square(self, name: str) -> csr_array | None:
+        return _square(f"{self.key}.{name}", self.entry[name], self.files, self.size) if name in self.entry else None
+
+    def vector(self, name: str) -> Array | None:
+        """Shape (n,). A number stands for that value in every entry."""
+        if name not in self.entry:
+            return None
+        key, value = f"{self.key}.{name}", self.entry[name]
+        matrix = read_matrix(key, value, self.files)
+        if isinstance(value, int | float):
+            return np.full(self.size, matrix[0, 0])
+        if sorted(matrix.shape) != [1, self.size]:
+            raise _mismatch(key, matrix, self.size, f"Give one row or one column of {self.size} numbers.")
+        return _dense(matrix).ravel()
+
+    def columns(self, name: str) -> Array:
+        """Shape (count, n), from a matrix with one column for each, or from one vector."""
+        if name not in self.entry:
+            return np.zeros((0, self.size))
+        key = f"{self.key}.{name}"
+        matrix = read_matrix(key, self.entry[name], self.files)
+        matrix = matrix.T if matrix.shape == (1, self.size) else matrix
+        if matrix.shape[0] != self.size:
+            remedy = "Its transpose would fit: give" if matrix.shape[1] == self.size else "Give"
+            raise _mismatch(key, matrix, self.size, f"{remedy} {self.size} rows, and one column for each noise.")
+        _require_few(key, matrix.shape[1])
+        with blaming(key):
+            require_size(matrix.shape, dense=True)
+        return np.ascontiguousarray(_dense(matrix.T))
+
+
+def _square(key: str, value: Any, files: DataFiles, size: int, for_vector: str = "") -> csr_array:
+    matrix = read_matrix(key, value, files, square=True)
+    if matrix.shape != (size, size):
+        hint = for_vector if sorted(matrix.shape) == [1, size] else ""
+        raise _mismatch(key, matrix, size, f"Give a square matrix of the same size{hint}.")
+    return csr_array(matrix)
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix.toarray() if issparse(matrix) else matrix
+
+
+def _mismatch(key: str, matrix: Any, size: int, remedy: str) -> InputError:
+    return InputError(f"{key}: its size is {shape_text(matrix.shape)}, but matrices.drift is {size} x {size}. {remedy}")
+
+
+def _require_few(key: str, count: int) -> None:
+    if count > limits.NOISES:
+        raise InputError(f"{key}: {count:,} noises are over the limit of {limits.NOISES:,}. Use fewer.")
+
+
+def _noise_entries(value: Any) -> list[Any]:
+    """One noise may stand without brackets, so a list of rows of numbers is one matrix."""
+    if isinstance(value, np.ndarray) and value.ndim == 3:
+        return list(value)
+    if not isinstance(value, list):
+        return [value]
+    first = value[0] if value else None
+    is_row = isinstance(first, list | np.ndarray) and all(isinstance(item, int | float | np.number) for item in first)
+    return [value] if is_row else value
+
+
+def _noise(key: str, value: Any, files: DataFiles, size: int) -> MatrixNoise:
+    if issparse(value) or not isinstance(value, dict) or value.keys() & {"file", "variable"}:
+        return MatrixNoise(_square(key, value, files, size, ", or { vector = ... } for an additive noise"), None)
+    if not table(key, value, ("matrix", "vector", "file")):
+        raise InputError(f"{key}: the table is empty. Give it a matrix, a vector or both.")
+    parts = _Parts(key, value, files, size)
+    return MatrixNoise(parts.square("matrix"), parts.vector("vector"))
+
+
+def _symmetric(mass: csr_array) -> csr_array:
+    diagonal = mass.diagonal()
+    if diagonal[lowest := diagonal.argmin()] <= 0:
+        raise InputError(
+            f"matrices.mass: the diagonal has {diagonal[lowest]:g} in row {lowest + 1} (counted from 1), so the matrix "
+            "is not positive definite. Check its sign, and eliminate any unknowns that a constraint fixes."
+        )
+    gaps, scales = abs(mass - mass.T).tocoo(), np.sqrt(diagonal)
+    if (unequal := gaps.data > _ASYMMETRY * scales[gaps.row] * scales[gaps.col]).any():
+        row, column = gaps.row[unequal.argmax()], gaps.col[unequal.argmax()]
+        raise InputError(
+            f"matrices.mass: the matrix is not symmetric. Row {row + 1}, column {column + 1} (counted from 1) is "
+            f"{mass[row, column]:.12g}, but its mirror image is {mass[column, row]:.12g}. "
+            "Give a symmetric positive definite matrix, with both of its triangles."
+        )
+    return csr_array((mass + mass.T) / 2)
