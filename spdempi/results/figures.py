@@ -11,10 +11,12 @@ import numpy as np
 from spdempi.arrays import Array, largest
 from spdempi.errors import InputError
 from spdempi.results.extras import optional
-from spdempi.results.layout import AXES
+from spdempi.results.layout import has_grid, spatial_dimensions
 from spdempi.results.safe_files import replacing
 
 _FORMATS = (".png", ".pdf", ".svg")
+_MARKED_POINTS = 30  # fewer are drawn one by one
+_NEGLIGIBLE_MODE = 1e-12  # of the first mode's variance: round-off
 
 
 def new_figure(path: Path | None, size: tuple[float, float]) -> Any:
@@ -37,9 +39,10 @@ def _finished(figure: Any, path: Path | None) -> Any:
 
 
 def result_figure(data: Mapping[str, Array], attrs: Mapping[str, Any], path: Path | None) -> Any:
-    axes = [axis for axis in AXES if axis in data]
+    axes = spatial_dimensions(data)
     figure = new_figure(path, {1: (10, 7.2), 2: (12.5, 7.2), 3: (12, 10)}[len(axes)])
-    {1: _line, 2: _plane, 3: _volume}[len(axes)](figure, data, axes)
+    draw = {1: _line, 2: _plane, 3: _volume}[len(axes)] if has_grid(data) else _unknowns
+    draw(figure, data, axes)
     title = textwrap.shorten(attrs["equation"], 130, placeholder=" ...")
     figure.suptitle(title + "\n(this run has warnings: see spdempi show)" * bool(attrs["warnings"]), fontsize=10)
     return _finished(figure, path)
@@ -60,25 +63,32 @@ def _map(panel: Any, across: tuple[str, Array], up: tuple[str, Array], values: A
 
 
 def _energy(panel: Any, data: Mapping[str, Array], axes: Sequence[str]) -> None:
-    of_variance = data["variance"]
-    for axis in axes[::-1]:
-        of_variance = of_variance @ data[f"{axis}_weights"]
-    style = ".-" if len(data["time"]) < 30 else "-"
-    panel.plot(data["time"], data["energy"], style, label=r"total, $\int E u^2$")
-    panel.plot(data["time"], of_variance, style, label="of the variance")
+    style = ".-" if len(data["time"]) < _MARKED_POINTS else "-"
+    total = r"total, $\int E u^2$" if has_grid(data) else r"$E\,u^T$ mass $u$"
+    panel.plot(data["time"], data["energy"], style, label=total)
+    if has_grid(data):  # with a mass matrix, the variance's share would need the covariance at every time
+        of_variance = data["variance"]
+        for axis in axes[::-1]:
+            of_variance = of_variance @ data[f"{axis}_weights"]
+        panel.plot(data["time"], of_variance, style, label="of the variance")
     panel.set(xlabel="t", ylabel="energy", title="Energy")
     panel.legend(frameon=False)
+
+
+def _band(panel: Any, nodes: Array, mean: Array, variance: Array) -> None:
+    deviation = np.sqrt(variance.clip(0))
+    panel.fill_between(nodes, mean - deviation, mean + deviation, alpha=0.25, lw=0, label="± one standard deviation")
+    panel.plot(nodes, mean, label="mean")
+    panel.margins(x=0)
 
 
 def _line(figure: Any, data: Mapping[str, Array], axes: Sequence[str]) -> None:
     (band, spread), (pairs, energy) = figure.subplots(2, 2)
     (name,), end = axes, data["time"][-1]
-    nodes, mean, deviation = data[name], data["mean"][-1], np.sqrt(data["variance"][-1].clip(0))
-    band.fill_between(nodes, mean - deviation, mean + deviation, alpha=0.25, lw=0, label="± one standard deviation")
-    band.plot(nodes, mean, label="mean")
+    nodes = data[name]
+    _band(band, nodes, data["mean"][-1], data["variance"][-1])
     band.plot(nodes, data["mean"][0], ":", color="grey", label="mean at t = 0")
     band.set(xlabel=name, ylabel="u", title=f"Mean at t = {end:g}")
-    band.margins(x=0)
     band.legend(frameon=False, fontsize=9)
     _map(spread, (name, nodes), ("t", data["time"]), data["variance"].T, "Variance", signed=False)
     if "covariance" in data:
@@ -102,6 +112,29 @@ def _line(figure: Any, data: Mapping[str, Array], axes: Sequence[str]) -> None:
     _energy(energy, data, axes)
 
 
+def _unknowns(figure: Any, data: Mapping[str, Array], axes: Sequence[str]) -> None:
+    """Neighbours in the numbering need not be neighbours in space, so no line joins them."""
+    (name,), panels = axes, figure.subplots(2, 2).ravel()
+    few = len(data[name]) < _MARKED_POINTS
+    for panel, (title, values, _) in zip(panels, _fields(data, modes=0), strict=False):
+        panel.plot(data[name], values, "o" if few else ".", markersize=6 if few else 3, rasterized=not few)
+        panel.axhline(0, color="grey", lw=0.5)
+        panel.set(xlabel=name, ylabel="u", title=title)
+        panel.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=6)
+    spectrum, panel = data.get("mode_variance", np.zeros(0)), panels[2]
+    spectrum = spectrum[spectrum > _NEGLIGIBLE_MODE * largest(spectrum)]
+    if len(spectrum) > 1:
+        panel.semilogy(np.arange(1, len(spectrum) + 1), spectrum, ".-")
+        panel.set(xlabel="mode", ylabel="variance", title="Spectrum of the final covariance")
+        panel.locator_params(axis="x", integer=True)
+    else:
+        widest = int(data["variance"].max(axis=0).argmax())
+        _band(panel, data["time"], data["mean"][:, widest], data["variance"][:, widest])
+        panel.set(xlabel="t", ylabel="u", title=f"Unknown {widest}, of largest variance")
+        panel.legend(frameon=False, fontsize=9)
+    _energy(panels[3], data, axes)
+
+
 def _fields(data: Mapping[str, Array], modes: int) -> list[tuple[str, Array, bool]]:
     """The title, values and signedness of the mean, the deviation and the leading modes that carry variance."""
     end = data["time"][-1]
@@ -110,7 +143,7 @@ def _fields(data: Mapping[str, Array], modes: int) -> list[tuple[str, Array, boo
         ("Standard deviation", np.sqrt(data["variance"][-1].clip(0)), False),
     ]
     for index, variance in enumerate(data.get("mode_variance", np.zeros(0))[:modes]):
-        if variance > 1e-12 * data["mode_variance"][0]:
+        if variance > _NEGLIGIBLE_MODE * data["mode_variance"][0]:
             fields.append((f"Mode {index + 1}, variance {variance:.3g}", data["modes"][index], True))
     return fields
 

@@ -25,7 +25,7 @@ def write(path: Path, datasets: Mapping[str, Array], attributes: Mapping[str, An
             if group and group not in file:
                 file.create_group(group, track_order=True)
             written[name] = file.create_dataset(name, data=values)
-            written[name].attrs["long_name"] = description(name)
+            written[name].attrs["long_name"] = description(name, datasets)
             if dimensions(name, datasets) == (name,):
                 written[name].make_scale(name)
         for name, values in datasets.items():

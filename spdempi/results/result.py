@@ -16,6 +16,7 @@ class Result:
 
     Each dataset of the result file is an attribute: `time`, `x`, `x_weights`, `mean`, `second_moment`, `variance`,
     `energy`, `covariance`, `modes`, `mode_variance`, `moment_3` and so on. `propagator` is a dict of arrays.
+    A problem given as matrices has the index `unknown` in place of coordinates and weights.
     `attrs` holds the file's attributes.
     """
 
@@ -52,7 +53,7 @@ class Result:
 
     @property
     def error_estimate(self) -> float | None:
-        """The estimated relative error on the given grid; None for a run with a fixed step."""
+        """The estimated relative error, for the given grid or matrices; None for a run with a fixed step."""
         return self.attrs.get("error_estimate")
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -64,7 +65,7 @@ class Result:
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` with everything but the propagator."""
         variables = {
-            name: (dimensions(name, self._datasets), values, {"long_name": description(name)})
+            name: (dimensions(name, self._datasets), values, {"long_name": description(name, self._datasets)})
             for name, values in self._datasets.items()
             if "/" not in name
         }

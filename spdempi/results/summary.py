@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from spdempi.arrays import Array
-from spdempi.results.layout import AXES, dimensions
+from spdempi.results.layout import dimensions, has_grid, spatial_dimensions
 
 _SETTINGS = ("order", "level", "modes", "substeps", "step", "stages", "samples", "seed", "tolerance", "covariance_rank")
 _TIMINGS = {
@@ -44,19 +44,23 @@ def settings_text(attrs: Mapping[str, Any]) -> str:
     }
     parts = [attrs["method"], *(f"{name.replace('_', ' ')} {value}" for name, value in shown.items())]
     parts += [f"{attrs[name]} {name}" for name in ("storage", "recursion", "integrator") if name in attrs]
+    parts += [f"subspace of dimension {attrs['subspace']}"] if "subspace" in attrs else []
     return ", ".join(parts)
 
 
-def _accuracy(attrs: Mapping[str, Any]) -> str:
+def _accuracy(datasets: Mapping[str, Array], attrs: Mapping[str, Any]) -> str:
     if "error_estimate" in attrs:
-        return f"relative error estimated at {attrs['error_estimate']:.1e}, on this grid"
+        return f"relative error estimated at {attrs['error_estimate']:.1e}" + ", on this grid" * has_grid(datasets)
     if "sampling_error" in attrs:
         return f"largest relative standard error {attrs['sampling_error']:.1e}; the step's error is not included"
     return "error not estimated for a fixed step; use method.tolerance or `spdempi converge`"
 
 
-def _grid(datasets: Mapping[str, Array]) -> str:
-    return " x ".join(str(len(datasets[axis])) for axis in AXES if axis in datasets) + " points"
+def _size(datasets: Mapping[str, Array]) -> str:
+    lengths = [len(datasets[name]) for name in spatial_dimensions(datasets)]
+    if has_grid(datasets):
+        return f"{' x '.join(map(str, lengths))} points"
+    return f"{lengths[0]:,} unknown{'s' * (lengths[0] != 1)}"
 
 
 def summary_rows(datasets: Mapping[str, Array], attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -66,18 +70,23 @@ def summary_rows(datasets: Mapping[str, Array], attrs: Mapping[str, Any]) -> lis
     ]
     mean, variance = datasets["mean"][-1], datasets["variance"][-1]
     final = f"energy {datasets['energy'][-1]:.10g}, mean from {mean.min():.6g} to {mean.max():.6g}"
+    size = _size(datasets)
+    if "resolution" in attrs:
+        size += f"; resolution {attrs['resolution']:.1e} (highest coefficients over the largest)"
     return [
         ("method", settings_text(attrs)),
         (f"at t = {datasets['time'][-1]:g}", f"{final}, largest variance {variance.max():.6g}"),
-        ("accuracy", _accuracy(attrs)),
-        ("grid", f"{_grid(datasets)}; resolution {attrs['resolution']:.1e} (highest coefficients over the largest)"),
+        ("accuracy", _accuracy(datasets, attrs)),
+        ("grid" if has_grid(datasets) else "size", size),
         ("time", f"{attrs['seconds_total']:.3g} s on {attrs['ranks']} rank(s): {', '.join(shares)}"),
     ]
 
 
 def long_description(datasets: Mapping[str, Array], attrs: Mapping[str, Any]) -> str:
     """What was solved, how, how accurately, and where the time went."""
-    rows = [("equation", attrs["equation"]), ("domain", attrs["domain"]), *summary_rows(datasets, attrs)]
+    rows = [("equation", attrs["equation"]), ("domain" if has_grid(datasets) else "matrices", attrs["domain"])]
+    rows += summary_rows(datasets, attrs)
+    rows += [("sha256", line) for line in attrs.get("checksums", "").splitlines()]
     rows += [("warning", warning) for warning in attrs["warnings"].splitlines()]
     return table([*rows, ("datasets", ", ".join(_data_names(datasets))), ("written by", f"spdempi {attrs['version']}")])
 
@@ -92,7 +101,7 @@ def short_description(datasets: Mapping[str, Array], attrs: Mapping[str, Any]) -
         (f"  {name}", f"({', '.join(dimensions(name, datasets))}) {datasets[name].shape}")
         for name in _data_names(datasets)
     ]
-    rows += [("  method", settings_text(attrs)), ("  accuracy", _accuracy(attrs))]
+    rows += [("  method", settings_text(attrs)), ("  accuracy", _accuracy(datasets, attrs))]
     rows += [("  warning", warning) for warning in attrs["warnings"].splitlines()]
     times = datasets["time"]
-    return f"<spdempi.Result: {_grid(datasets)}, {len(times)} times up to {times[-1]:g}>\n{table(rows)}"
+    return f"<spdempi.Result: {_size(datasets)}, {len(times)} times up to {times[-1]:g}>\n{table(rows)}"
