@@ -1,5 +1,7 @@
 """Small jobs that between them take every path through the ranks and the checkpoints."""
 
+import numpy as np
+
 from tests.support import example3, periodic, problem, walls
 
 
@@ -16,6 +18,13 @@ def _changing(points, **tables):
 def _plane(**tables):
     noise = ["0.4*sin(y)*u_x", {"term": "0.3*u", "correlation": "cos(x - x2)"}]
     return problem("0.2*(u_xx + u_yy)", noise, "cos(x)", periodic(6), y=periodic(5), outputs=[0.33], **tables)
+
+
+def _matrices(**method):
+    x = np.linspace(0, 1, 120)
+    drift = np.diff(np.eye(120), 2, prepend=0, append=0) * 50
+    table = {"calculus": "ito", "drift": drift, "noise": [np.diag(x)], "initial": np.sin(3 * x)}
+    return {"matrices": table, "time": {"end": 1, "outputs": 2}, "method": method}
 
 
 _ALL = {"covariance": "all"}
@@ -49,5 +58,7 @@ CASES = {
     "moments by Radau": _changing(5, method={"name": "moments", "tolerance": 1e-3}),
     "sampling": _plane(method={"name": "montecarlo", "step": 0.25, "samples": 2500}, output={"moments": [3]}),
     "sampling to a tolerance": example3(6, method={"name": "montecarlo", "tolerance": 0.2}, outputs=1),
+    "matrices, projected": _matrices(name="wce", storage="dense", tolerance=1e-2),
+    "matrices, low rank": _matrices(step=0.25, substeps=1, storage="lowrank"),
     "higher moments": example3(6, method={"name": "scm", "step": 0.25, "level": 3}, output={"moments": [3]}),
 }

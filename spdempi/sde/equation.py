@@ -72,6 +72,11 @@ class LinearSDE(ABC):
     def size(self) -> int:
         return self.unknowns + self.affine
 
+    @property
+    def deterministic(self) -> bool:
+        """Whether the covariance is zero at all times."""
+        return not (self.noise_count or len(self.initial_factor))
+
     def extended(self, states: Array, last: float | Array) -> Array:
         """(..., unknowns) states, followed by the entry `last` if the equation is affine."""
         if not self.affine:

@@ -1,0 +1,1 @@
+"""A user's matrices into a `LinearSDE`. Knows nothing of the methods."""

@@ -1,0 +1,107 @@
+"""A user's matrices, whole or projected onto the subspace that the solution reaches."""
+
+import numpy as np
+
+from spdempi.matrices.equation import MatrixSDE
+from spdempi.matrices.mass import Mass
+from spdempi.matrices.operators import MatrixOperators
+from spdempi.matrices.subspace import Subspace, SubspaceReadout
+from spdempi.problem.matrices import Matrices
+from spdempi.problem.printing import matrices_size_text, matrices_text
+from spdempi.runtime.saving import State
+from spdempi.runtime.world import World
+from spdempi.stepping.discretization import Discretization
+from spdempi.stepping.history import History
+
+_SMALLEST_REDUCED = 100  # unknowns; fewer are solved whole in a fraction of a second
+_LARGEST_SHARE, _LARGEST_DIMENSION = 0.4, 1200  # beyond either, two solves in subspaces are no gain
+_FIRST_LEAK = 1.0  # times the tolerance
+_LEAK_FALL, _LEAST_GROWTH = 30, 1.2  # from one subspace to the next, so that their difference is the first one's error
+
+
+def discretized(matrices: Matrices, times: list[float], tolerance: float | None, world: World) -> Discretization:
+    """With a `tolerance`, large matrices are projected. Every rank must ask."""
+    whole = WholeMatrices(matrices, times[-1])
+    directions = len(matrices.initial_noise) + len(matrices.noises) + len(matrices.forcing)
+    if tolerance is None or matrices.unknowns < _SMALLEST_REDUCED or directions > _largest(matrices) / 2:
+        return whole
+    subspace = Subspace(whole.equation.operators, times[-1], times[1])
+
+    def first_state() -> State:
+        subspace.seed()
+        return _grown(subspace, _FIRST_LEAK * tolerance, 0)
+
+    return Projection.of(whole, subspace, world.on_root(first_state))
+
+
+def _largest(matrices: Matrices) -> float:
+    return min(_LARGEST_SHARE * matrices.unknowns, _LARGEST_DIMENSION)
+
+
+def _grown(subspace: Subspace, leak: float, dimension: float) -> State:
+    """The state of the subspace with at most that leak and at least that dimension. Empty if it would be too large."""
+    while len(subspace.basis) <= _largest(subspace.operators.matrices):
+        found = subspace.grow()
+        if not found or (found <= leak and len(subspace.basis) >= dimension):
+            return {"basis": subspace.basis, "leak": found}
+    return {}
+
+
+class WholeMatrices(Discretization):
+    equation: MatrixSDE
+
+    def __init__(self, matrices: Matrices, end: float) -> None:
+        self.matrices, mass = matrices, Mass(matrices.mass, matrices.unknowns)
+        self.equation = MatrixSDE(MatrixOperators(matrices, mass), end, mass)
+
+    def description(self) -> dict[str, str | int]:
+        calculus = "Stratonovich" if self.matrices.stratonovich else "Ito"
+        return {
+            "equation": f"{matrices_text(self.matrices)}  ({calculus})",
+            "domain": matrices_size_text(self.matrices),
+        }
+
+    def as_understood(self) -> list[tuple[str, str]]:
+        return [
+            ("Stratonovich" if self.matrices.stratonovich else "Itô", matrices_text(self.matrices)),
+            ("size", f"{matrices_size_text(self.matrices)}; until t = {self.equation.end:g}"),
+        ]
+
+
+class Projection(Discretization):
+    """Its state is the basis and its leak. All members of the sequence share one growing `subspace`."""
+
+    adaptive = True
+
+    def __init__(self, whole: WholeMatrices, subspace: Subspace, state: State) -> None:
+        self.whole, self.subspace, self._state = whole, subspace, state
+        basis, known = state["basis"], len(subspace.basis)
+        if not np.array_equal(basis[:known], subspace.basis):  # that of a checkpoint
+            self.subspace = subspace = Subspace(subspace.operators, subspace.end, subspace.earliest)
+        subspace.extend(basis[len(subspace.basis) :])
+        operators = MatrixOperators(subspace.projected(), Mass(None, len(basis)))
+        self.equation = MatrixSDE(operators, subspace.end, SubspaceReadout(subspace.basis, subspace.operators.mass))
+
+    @classmethod
+    def of(cls, whole: WholeMatrices, subspace: Subspace, state: State) -> Discretization:
+        return cls(whole, subspace, state) if state else whole
+
+    def description(self) -> dict[str, str | int]:
+        return self.whole.description() | {"subspace": self.equation.unknowns}
+
+    def as_understood(self) -> list[tuple[str, str]]:
+        first = f"of dimension {self.equation.unknowns} at first, for which the costs below hold; then larger ones"
+        return [*self.whole.as_understood(), ("subspace", first)]
+
+    def state(self) -> State:
+        return self._state
+
+    def finer_state(self, history: History) -> State:
+        return _grown(self.subspace, self._state["leak"] / _LEAK_FALL, _LEAST_GROWTH * self.equation.unknowns)
+
+    def state_after_failure(self) -> State:
+        """A projection of a non-normal drift can be unstable where the whole is not."""
+        return {}
+
+    def with_state(self, state: State) -> Discretization:
+        return self.of(self.whole, self.subspace, state)
