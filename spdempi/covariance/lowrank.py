@@ -92,6 +92,12 @@ class LowRankRecursion:
         stack[len(slab) - 1] = 0
         return self._truncated(special, stack[PROBES:], self.limits.loss, np.random.default_rng(seed))
 
+    def mean_stage(self, slab: Array, drift: Propagate) -> Array:
+        """The same without any randomness."""
+        following = np.zeros_like(slab)
+        self._push(slab[:1], lambda rows: drift(rows)[None], following[:1, None])
+        return following
+
     def _truncated(self, special: Array, stack: Array, loss: float, random: np.random.Generator) -> Array:
         """The slab of the `special` rows and what is kept of `stack`; samples of the rest join the probes."""
         kept = self.truncation.mixtures(stack, loss)

@@ -27,7 +27,9 @@ def recursion_on_factor(
         stage, seed = scheme.stage(leg, index), (walk.leg_index, index)
         walk.state = form.widened(walk.state, partial(chaos.propagate, stage))
         dynamics, form.fraction_done = form.window.dynamics, (stage.start + stage.length) / walk.schedule.times[-1]
-        if chaos.equation.additive:
+        if chaos.equation.deterministic:
+            walk.arrive(count, form.recursion.mean_stage(walk.state, partial(stage.drifted, dynamics)))
+        elif chaos.equation.additive:
             propagate, drift = partial(chaos.propagate, stage, dynamics), partial(stage.drifted, dynamics)
             walk.arrive(count, form.recursion.additive_stage(walk.state, propagate, drift, seed))
         elif by_tensor and not leg.detour:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from spdempi.covariance.krylov import LARGEST_DIMENSION, expected_applications, 
 from spdempi.covariance.stage_map import Moments
 from spdempi.errors import NumericalError
 from spdempi.methods import radau
+from spdempi.methods.doubling import by_doubling
 from spdempi.runtime.runtime import Runtime
 from spdempi.runtime.saving import State
 from spdempi.sde.equation import LinearSDE
-from spdempi.stepping.accuracy import swamping
+from spdempi.stepping.accuracy import FINEST_TOLERANCE, swamping
 from spdempi.stepping.alarms import require_finite
 from spdempi.stepping.history import History, Outcome, Recorder
 from spdempi.stepping.refinement import Ladder, refine
@@ -31,17 +33,33 @@ _MOST_HALVINGS, _MOST_SPLITS, _MOST_STEPS, _SHORTEST_STEP = (
 _SAFETY, _SHRINK, _GROW = 0.85, 0.1, 5  # the usual bounds of a step controller
 
 
+class Goal(NamedTuple):
+    """Refinement stops at `aim`, at or below the `tolerance`. After that many `iterations`, another plan is faster."""
+
+    tolerance: float
+    aim: float
+    iterations: float
+
+
+def exactly(equation: LinearSDE, recorder: Recorder, runtime: Runtime) -> Outcome:
+    """For additive noise and constant coefficients."""
+    walk = _Pass(equation, recorder, runtime, "doubling")
+    with walk.kept:
+        for reached in by_doubling(equation, walk.moments, walk.times[len(walk.history) - 1 :]):
+            walk.arrive(reached)
+    return Outcome(walk.times, walk.history, {"error_estimate": FINEST_TOLERANCE, "integrator": "doubling"})
+
+
 def integrate_moments(
     equation: LinearSDE,
     new_recorder: Callable[[], Recorder],
     cuts: Sequence[float],
-    tolerance: float,
-    aim: float,
+    goal: Goal,
     runtime: Runtime,
     try_krylov: bool,
 ) -> Outcome:
     """By the exponential of the generator where that can vouch for its error, and otherwise by Radau steps."""
-    passes = _RadauPasses(equation, new_recorder, cuts, aim, runtime)
+    passes, (tolerance, aim, _) = _RadauPasses(equation, new_recorder, cuts, goal, runtime), goal
     if try_krylov and len(passes.mesh) == 1:
         outcome = _by_krylov(_Pass(equation, new_recorder(), runtime, "krylov"), min(aim, tolerance))
         if outcome:
@@ -120,10 +138,17 @@ class _RadauPasses:
         equation: LinearSDE,
         new_recorder: Callable[[], Recorder],
         cuts: Sequence[float],
-        aim: float,
+        goal: Goal,
         runtime: Runtime,
     ) -> None:
-        self.equation, self.new_recorder, self.cuts, self.aim, self.runtime = equation, new_recorder, cuts, aim, runtime
+        self.equation, self.new_recorder, self.cuts, self.aim, self.runtime = (
+            equation,
+            new_recorder,
+            cuts,
+            goal.aim,
+            runtime,
+        )
+        self._iterations_left = goal.iterations
         saved = runtime.saving.recall("mesh")
         self.mesh = [float(time) for time in saved.get("mesh", [0.0])]
         self.proposal = float(saved.get("proposal", equation.end / 4))
@@ -144,6 +169,7 @@ class _RadauPasses:
                 for start, stop in zip(self.mesh, self.mesh[1:], strict=False):
                     for time in np.linspace(start, stop, 2**halvings + 1)[1:]:
                         self._step_to(walk, stepper, float(time))
+        self._iterations_left -= stepper.iterations
         return walk.history
 
     def _choose_steps(self, walk: _Pass, stepper: radau.Radau, stop: float) -> None:
@@ -153,7 +179,7 @@ class _RadauPasses:
         while walk.time < stop:
             count = math.ceil((stop - walk.time) / min(self.proposal, longest) * (1 - 1e-9))
             length = (stop - walk.time) / count
-            step = stepper.step(walk.time, length, *walk.moments)
+            step = self._step(walk, stepper, length)
             if (step is None and length <= shortest) or len(self.mesh) > _MOST_STEPS:
                 raise self._failure(walk.time)
             factor = (
@@ -172,10 +198,15 @@ class _RadauPasses:
                 self.mesh.append(stop if count == 1 else walk.time + length)
                 walk.arrive((self.mesh[-1], Moments(step.mean, step.covariance)))
 
+    def _step(self, walk: _Pass, stepper: radau.Radau, length: float) -> radau.Step | None:
+        if stepper.iterations > self._iterations_left:
+            raise NumericalError("the moment equation takes far longer than estimated.")
+        return stepper.step(walk.time, length, *walk.moments)
+
     def _step_to(self, walk: _Pass, stepper: radau.Radau, time: float, splits: int = 0) -> None:
         if time <= walk.time:
             return
-        if step := stepper.step(walk.time, time - walk.time, *walk.moments):
+        if step := self._step(walk, stepper, time - walk.time):
             walk.arrive((time, Moments(step.mean, step.covariance)))
         elif splits > _MOST_SPLITS:
             raise self._failure(walk.time)

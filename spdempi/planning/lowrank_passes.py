@@ -67,6 +67,8 @@ class LowRankPasses(Passes):
 
     def _full_rows(self, rank: int) -> float:
         """The work of a stage, in rows with all their terms. Additive noise acts on the mean alone."""
+        if self.job.equation.deterministic:
+            return 1
         return 1 + (rank + PROBES) / (self.shape.terms if self.job.equation.additive else 1)
 
     def _solving_seconds(self, schedule: Schedule, rank: int) -> float:

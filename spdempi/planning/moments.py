@@ -2,8 +2,11 @@
 
 import math
 
+import numpy as np
+
 from spdempi.methods import radau
-from spdempi.methods.moments import RADIANS_PER_STEP, integrate_moments, krylov_applications
+from spdempi.methods.doubling import TAYLOR_TERMS, doublings
+from spdempi.methods.moments import RADIANS_PER_STEP, Goal, exactly, integrate_moments, krylov_applications
 from spdempi.planning.costs import history_bytes
 from spdempi.planning.job import Job
 from spdempi.planning.plan import Memory, Offer, Plan
@@ -13,6 +16,7 @@ from spdempi.stepping.accuracy import FINEST_TOLERANCE
 from spdempi.stepping.alarms import require_plausible
 from spdempi.stepping.history import History, Outcome
 
+_INSTANT = 0.5  # seconds, which are not worth saving at the price of digits or of a second plan
 _REFERENCE_AIM = 1e-11  # asked for by name and without a tolerance, the method serves as a reference
 
 
@@ -36,21 +40,38 @@ def plans(job: Job) -> list[Plan]:
     try_krylov = not equation.time_dependent and krylov < seconds
     matrices += (transport + 3) * (radau.STAGES if equation.time_dependent else 1)
 
-    def execute(runtime: Runtime, _fallback_seconds: float) -> Outcome:
+    if equation.deterministic:  # an iteration is then on vectors
+        seconds = steps * (digits * (40 * size**2 * TOUCH + 60 * CALL) + changing) + 4 * eigh_seconds(size)
+    seconds = min(seconds, krylov) if try_krylov else seconds
+    exact = _doubling_seconds(job)
+    if by_doubling := exact < max(seconds, _INSTANT / 50) and job.tolerance >= FINEST_TOLERANCE:
+        seconds, matrices = exact, 10
+
+    def execute(runtime: Runtime, fallback_seconds: float) -> Outcome:
         outcome = Outcome(job.times, History())
+        goal = Goal(job.tolerance, aim, max(fallback_seconds, 3 * seconds, _INSTANT) / iteration)
         with runtime.clock.timed("integration"), runtime.alone() as on_root:
-            if on_root:
-                outcome = integrate_moments(
-                    equation, job.new_recorder, job.cuts, job.tolerance, aim, runtime, try_krylov
-                )
-                require_plausible(equation, outcome.times, outcome.history)
+            if on_root and by_doubling:
+                outcome = exactly(equation, job.new_recorder(), runtime)
+            elif on_root:
+                outcome = integrate_moments(equation, job.new_recorder, job.cuts, goal, runtime, try_krylov)
+        runtime.world.on_root(lambda: require_plausible(equation, outcome.times, outcome.history))
         return outcome
 
     memory = Memory(0.0, 8.0 * matrices * size**2 + history_bytes(job, size**2, 3))
     settings = {"method": "moments", "storage": "dense"}
-    return [
-        Plan("moments", settings, krylov if try_krylov else seconds, memory, 0, lambda: 9, execute, can_take_over=True)
-    ]
+    return [Plan("moments", settings, seconds, memory, 0, lambda: 9, execute, can_take_over=True)]
+
+
+def _doubling_seconds(job: Job) -> float:
+    equation = job.equation
+    if equation.time_dependent or not equation.additive:
+        return math.inf
+    spans = np.diff(job.times)
+    distinct = 1 + np.count_nonzero(np.abs(np.diff(spans)) > 4 * math.ulp(equation.end))
+    count, noisy = doublings(3 * equation.rates.fastest, spans.max()), not equation.deterministic
+    products = distinct * (TAYLOR_TERMS * (1 + noisy) + count * (1 + 2 * noisy)) + 2 * noisy * len(spans)
+    return float(products * (2 * equation.size**3 * FLOP + 8 * equation.size**2 * TOUCH + 5 * CALL))
 
 
 def _suits(job: Job) -> bool:

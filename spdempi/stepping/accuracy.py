@@ -45,7 +45,8 @@ def relative_error(history: History, tolerance: float, errors: Sequence[Array | 
     """The measure of the absolute `errors` of mean, second moment and variance, each (times, *grid.shape) or 0."""
     scales, zeros = _scales_and_zeros(history)
     overall = [scale.max() for scale in scales]
-    overall[2] = max(overall[2], overall[1] / 100)  # the variance may have peaked between the outputs
+    # The variance may have peaked between the outputs, as high as its largest share of the second moment allows.
+    overall[2] = max(overall[2], overall[1] * min(0.01, (scales[2] / np.maximum(scales[1], TINY)).max()))
     strict = lenient = 0.0
     for scale, peak, zero, error in zip(scales, overall, zeros, errors, strict=True):
         sizes = _largest_by_time(np.broadcast_to(error, history["mean"].shape))
