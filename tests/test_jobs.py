@@ -8,6 +8,7 @@ from scipy.sparse.linalg import expm_multiply
 
 import spdempi
 from benchmarks.measuring import job
+from tests.references import example_norm
 from tests.support import JOBS, error
 
 
@@ -16,15 +17,15 @@ def l2(result):
 
 
 def example1_single_noise(config):
-    assert l2(spdempi.solve(config)) == pytest.approx(1.0651945498184, rel=1e-7)
+    assert l2(spdempi.solve(config)) == pytest.approx(example_norm(1), rel=1e-7)
 
 
 def example2_commuting(config):
-    assert l2(spdempi.solve(config)) == pytest.approx(1.4423355, rel=1e-6)
+    assert l2(spdempi.solve(config)) == pytest.approx(example_norm(2), rel=1e-6)
 
 
 def example3_noncommuting(config):
-    assert l2(spdempi.solve(config)) == pytest.approx(1.3955864805591, rel=1e-6)
+    assert l2(spdempi.solve(config)) == pytest.approx(example_norm(3), rel=1e-6)
 
 
 def stochastic_heat(config):

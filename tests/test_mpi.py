@@ -103,8 +103,9 @@ def test_without_an_mpi_library(tmp_path):
 
 
 def test_converge_under_mpi(tmp_path):
+    """Both errors are from the paper's Table 5."""
     options = ["--steps", "0.1", "0.01", "--set", "method.modes=1", "--reference", "5e-4", "--csv", "table.csv"]
     done = run(tmp_path, "converge", JOBS / "example3_noncommuting.toml", *options, ranks=2)
-    assert done.stdout.count("9.4415e-05") == 1  # the paper's Table 5
+    assert done.stdout.count("9.4415e-05") == 1
     header, first, second = (row.split(",") for row in (tmp_path / "table.csv").read_text().splitlines())
     assert (header[1], first[4], float(second[1])) == ("error_l2", "", pytest.approx(5.5807e-06, rel=1e-3))

@@ -6,11 +6,8 @@ import pytest
 import spdempi
 from benchmarks import paper_tables, plain_numpy
 from benchmarks.paper_tables import Setting, example, second_moment
+from tests.references import example_norm, l2
 from tests.support import error
-
-
-def l2(field):
-    return np.sqrt(2 * np.pi * np.mean(field**2))
 
 
 def test_all_54_rows():
@@ -56,4 +53,5 @@ def test_the_tuned_path_agrees_with_an_independent_plain_version(setting):
 
 def test_the_moment_equation_gives_the_exact_value_of_example_1():
     result = spdempi.solve(example(1) | {"method": {"name": "moments"}})
-    assert l2(result.second_moment[-1]) == pytest.approx(1.0651945498184, abs=1e-11)
+    assert l2(result.second_moment[-1]) == pytest.approx(example_norm(1), abs=1e-11)
+    assert example_norm(1) == pytest.approx(1.065194550063, abs=3e-10)  # the paper's reference value

@@ -5,6 +5,7 @@ import pytest
 
 import spdempi
 from tests.random_problems import KINDS, random_problem, reference
+from tests.references import example_norm, l2
 from tests.support import FIELDS, error, example3, periodic, problem
 
 
@@ -101,5 +102,5 @@ def test_round_off_that_decays_with_the_solution_gives_no_warning():
 
 def test_a_stiff_fine_grid():
     result = spdempi.solve(example3(256, method={"tolerance": 1e-8}))
-    assert np.sqrt(2 * np.pi * np.mean(result.second_moment[-1] ** 2)) == pytest.approx(1.3955864805591, rel=1e-8)
+    assert l2(result.second_moment[-1]) == pytest.approx(example_norm(3, points=32), rel=1e-8)
     assert result.attrs["resolution"] < 1e-8
