@@ -1,39 +1,56 @@
 """No silent nonsense."""
 
 import re
+from functools import cache
 
 import numpy as np
 import pytest
 
 import spdempi
 from benchmarks.paper_tables import example
+from tests.references import second_moments
 from tests.support import error, line, periodic, problem, walls
 
 STIRRED = problem("0.001*u_xx", ["0.5*cos(x)*u_x", "0.5*sin(x)*u_x"], "cos(x)", periodic(64), 3, "stratonovich")
+STIRRED_TIMES = (0.5, 0.65, 0.8, 0.95, 1.1, 1.25, 3)
 
 
-@pytest.mark.parametrize("outputs", [1, 10])
-def test_unstable_collocation_is_refused(outputs):
-    config = STIRRED | {"method": {"name": "scm", "step": 0.05, "level": 3}, "time": {"end": 3, "outputs": outputs}}
+@cache
+def stirred_second_moments():
+    """By time, from Fourier collocation on the same 64 points."""
+    x, k = 2 * np.pi * np.arange(64) / 64, np.fft.fftfreq(64, 1 / 64)[:, None]
+    first, second = (np.fft.ifft(symbol * np.fft.fft(np.eye(64)), axis=0).real for symbol in (1j * k, -k * k))
+    noises = 0.5 * np.array([np.cos(x), np.sin(x)])[..., None] * first
+    return dict(zip(STIRRED_TIMES, second_moments(0.001 * second, noises, np.cos(x), STIRRED_TIMES), strict=True))
+
+
+def stirred_collocation(end, outputs=1):
+    method = {"name": "scm", "step": 0.05, "level": 3}
+    return spdempi.solve(STIRRED | {"method": method, "time": {"end": end, "outputs": outputs}})
+
+
+@pytest.mark.parametrize(("end", "outputs"), [(1.4, 1), (1.55, 1), (1.7, 1), (1.85, 1), (3, 1), (3, 10)])
+def test_unstable_collocation_is_refused(end, outputs):
     with pytest.raises(spdempi.NumericalError, match=r"unstable.*wce"):
-        spdempi.solve(config)
+        stirred_collocation(end, outputs)
 
 
 def test_the_same_equation_is_solved_by_default():
-    assert np.sqrt(2 * np.pi * np.mean(spdempi.solve(STIRRED).second_moment[-1] ** 2)) == pytest.approx(
-        1.2579206, rel=1e-6
-    )
+    assert error(spdempi.solve(STIRRED).second_moment[-1], stirred_second_moments()[3]) < 1e-6
 
 
-@pytest.mark.parametrize("end", np.arange(0.5, 2.0, 0.15))
-def test_collocation_on_the_way_to_exploding_is_right_or_says_so(end):
-    config = STIRRED | {"time": {"end": round(end, 2), "outputs": 1}}
-    try:
-        result = spdempi.solve(config | {"method": {"name": "scm", "step": 0.05, "level": 3}})
-    except spdempi.NumericalError as refusal:
-        assert "unstable" in str(refusal)
-    else:
-        assert result.warnings or error(result.second_moment, spdempi.solve(config).second_moment) < 0.01
+@pytest.mark.parametrize("end", [0.5, 0.65, 0.8, 0.95, 1.1])
+def test_collocation_is_right_and_silent_before_it_explodes(end):
+    result = stirred_collocation(end)
+    assert error(result.second_moment[-1], stirred_second_moments()[end]) < 2e-3
+    assert result.warnings == []
+
+
+def test_collocation_that_begins_to_explode_warns_of_its_fine_modes():
+    result = stirred_collocation(1.25)
+    assert 0.01 < error(result.second_moment[-1], stirred_second_moments()[1.25]) < 0.03
+    (warning,) = result.warnings
+    assert "to resolve the covariance: its highest coefficients" in warning
 
 
 @pytest.mark.parametrize("method", [{"step": 1e-3}, {"name": "moments"}, {"step": 0.01, "storage": "lowrank"}, {}])

@@ -1,7 +1,5 @@
 """Inputs on which a plausible method returns a wrong number, or refuses a right one."""
 
-import re
-
 import numpy as np
 import pytest
 
@@ -18,8 +16,10 @@ def test_a_wave_that_outlasts_many_periods_is_not_erased(name, end, amplitude):
     assert error(result.mean[-1] - result.mean[-1].mean() + 1, 1 + amplitude * np.cos(result.x - end)) < 1e-6
 
 
-@pytest.mark.parametrize(("diffusivity", "points", "plateau"), [(0.003, 64, 2.99991), (0, 32, 3)])
-def test_inflow_through_a_neumann_wall_keeps_its_value(diffusivity, points, plateau):
+@pytest.mark.parametrize(("diffusivity", "points", "allowed"), [(0.003, 64, 1e-5), (0, 32, 1e-4)])
+def test_inflow_through_a_neumann_wall_keeps_its_value(diffusivity, points, allowed):
+    """The integral of u exp(-x/diffusivity) is conserved, so u levels out at the start's average with that weight."""
+    plateau = 2 + 1 / (1 + (np.pi * diffusivity) ** 2)
     result = spdempi.solve(
         problem(
             f"{diffusivity}*u_xx - u_x",
@@ -30,7 +30,7 @@ def test_inflow_through_a_neumann_wall_keeps_its_value(diffusivity, points, plat
             method={"tolerance": 1e-4},
         )
     )
-    assert error(result.mean[-1], plateau) < 1e-4
+    assert error(result.mean[-1], plateau) < allowed
 
 
 def test_sampling_shortens_its_step_for_a_fast_mode():
@@ -38,13 +38,14 @@ def test_sampling_shortens_its_step_for_a_fast_mode():
     result = spdempi.solve(
         problem("u_xx", ["0.01", "0.2*cos(3*x)"], "1", periodic(7), end=30, outputs=1, method=method)
     )
-    assert error(result.variance[-1], 0.003 + 0.04 / 18 * np.cos(3 * result.x) ** 2) < result.error_estimate
+    assert error(result.variance[-1], 0.003 + 0.04 / 18 * np.cos(3 * result.x) ** 2) < result.error_estimate <= 0.2
 
 
 @pytest.mark.parametrize("method", [{"name": "scm", "level": 3}, {"name": "montecarlo", "tolerance": 0.2}])
 def test_a_mean_of_zero(method):
     result = spdempi.solve(problem("0.1*u_xx", ["sin(x)"], "0", method=method))
     assert error(result.variance[-1], -5 * np.expm1(-0.2) * np.sin(result.x) ** 2) < result.error_estimate
+    assert result.error_estimate <= method.get("tolerance", 1e-6)
     assert not result.warnings
 
 
@@ -57,14 +58,26 @@ def test_decay_to_round_off_is_no_instability(method, outputs):
     assert np.abs(result.variance[-1]).max() < 1e-14 and result.variance.min() >= 0
 
 
+def beside_an_unstable_mode(end, method):
+    """The result and its variance's error. The mean stays cos(2x), while round-off in the constant grows as exp(4t)."""
+    result = spdempi.solve(problem("u_xx + 4*u", ["0.3*u"], "cos(2*x)", periodic(12), end, method=method))
+    return result, error(result.variance[-1], np.cos(2 * result.x) ** 2 * np.expm1(0.09 * end))
+
+
+def test_round_off_in_an_unstable_mode_puts_the_tolerance_out_of_reach():
+    with pytest.raises(spdempi.NumericalError, match=r"method\.tolerance is out of reach"):
+        beside_an_unstable_mode(5, {})
+
+
+def test_round_off_in_an_unstable_mode_is_named_when_the_step_is_fixed():
+    (warning,) = beside_an_unstable_mode(5, {"step": 0.001})[0].warnings
+    assert "the variance falls so far behind the equation's least stable mode that round-off may swamp it" in warning
+
+
 @pytest.mark.parametrize("method", [{}, {"step": 0.001}])
-def test_round_off_in_an_unstable_mode_is_not_passed_as_a_result(method):
-    try:
-        result = spdempi.solve(problem("u_xx + 4*u", ["0.3*u"], "cos(2*x)", periodic(12), 5, method=method))
-    except spdempi.NumericalError as refusal:
-        assert re.search("unstable|out of reach", str(refusal))
-    else:
-        assert result.warnings or error(result.variance[-1], np.cos(2 * result.x) ** 2 * np.expm1(0.45)) < 1e-6
+def test_an_unstable_mode_raises_no_alarm_while_its_round_off_is_small(method):
+    result, wrong_by = beside_an_unstable_mode(1, method)
+    assert wrong_by < 1e-6 and result.warnings == []
 
 
 def test_a_train_of_narrow_pulses():
