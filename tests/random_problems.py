@@ -71,6 +71,17 @@ def random_problem(seed):
     return config, restarts
 
 
+def by_exponential(operators, duration, mean, covariance):
+    """The later mean and covariance; None if the covariance is too small to be had by subtracting from E u u^T."""
+    drift, identity = operators.drift_matrix.T, np.eye(len(mean))
+    generator = np.kron(drift, identity) + np.kron(identity, drift)
+    generator += sum(np.kron(noise.T, noise.T) for noise in operators.noise_matrices)
+    moment = expm(duration * generator) @ (covariance + np.outer(mean, mean)).ravel()
+    mean = expm(duration * drift) @ mean
+    covariance = moment.reshape(drift.shape) - np.outer(mean, mean)
+    return (mean, covariance) if np.abs(covariance).max() > 1e-4 * np.abs(moment).max() else None
+
+
 def reference(config, restarts, times):
     """Mean, second moment and variance at the `times`. Only the matrices of L and the M_k come from the program."""
     system = equation_of(config)
@@ -88,19 +99,18 @@ def reference(config, restarts, times):
     for start, stop in pairwise(sorted({*times, *restarts})):
         steady = system.at(start + 0.3 * (stop - start)).drift_matrix.copy()
         operators = system.at(start + 0.71 * (stop - start))
-        if (
+        constant = not system.time_dependent or (
             np.array_equal(steady, operators.drift_matrix) and "heaviside(t" in str(config)
-        ) or not system.time_dependent:
-            drift, identity = operators.drift_matrix.T, np.eye(size)
-            generator = np.kron(drift, identity) + np.kron(identity, drift)
-            generator += sum(np.kron(noise.T, noise.T) for noise in operators.noise_matrices)
-            moment = expm((stop - start) * generator) @ (covariance + np.outer(mean, mean)).ravel()
-            mean = expm((stop - start) * drift) @ mean
-            covariance = moment.reshape(size, size) - np.outer(mean, mean)
-        else:
+        )
+        later = by_exponential(operators, stop - start, mean, covariance) if constant else None
+        if later is None:
             flat = np.concatenate([mean, covariance.ravel()])
-            flat = solve_ivp(slope, (start, stop), flat, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
-            mean, covariance = flat[:size], flat[size:].reshape(size, size)
+            # A constant equation comes here only with a tiny covariance, which steps at the edge of stability spoil.
+            longest = 2 / np.abs(np.linalg.eigvals(steady)).max() if constant else np.inf
+            accuracy = {"rtol": 1e-11, "atol": 1e-18 if constant else 1e-13, "max_step": longest}
+            flat = solve_ivp(slope, (start, stop), flat, "DOP853", **accuracy).y[:, -1]
+            later = flat[:size], flat[size:].reshape(size, size)
+        mean, covariance = later
         if stop in times:
             found.append((system.readout.solution(mean, stop), system.readout.variance(covariance)))
     means, variances = map(np.array, zip(*found, strict=True))
