@@ -1,9 +1,13 @@
-"""Any input gives a result or a clean error. For a longer fuzzing run, set SPDEMPI_FUZZ to a number of examples."""
+"""Any input gives a result or a clean error, and valid input gives a result.
+
+For a longer fuzzing run, set SPDEMPI_FUZZ to a number of examples.
+"""
 
 import os
-from contextlib import suppress
+from collections import Counter
 
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -13,11 +17,10 @@ from spdempi.problem.files import apply_overrides, read_file
 from spdempi.problem.functions import FUNCTIONS
 from spdempi.problem.problem import read_problem
 from spdempi.problem.settings import Method, Output, Run, Time
-from tests.support import JOBS, line, periodic, problem, setup_of, walls
+from tests.support import JOBS, error, line, periodic, problem, setup_of, walls
 
 FUZZ = int(os.environ.get("SPDEMPI_FUZZ", 0))
 seeded = settings(
-    max_examples=FUZZ or 150,
     derandomize=not FUZZ,
     database=None,
     deadline=None,
@@ -76,27 +79,33 @@ methods = st.sampled_from(
 ).map(dict)
 
 
-def result_or_clean_error(config):
-    with suppress(spdempi.InputError, spdempi.NumericalError):
-        setup = setup_of(config)
-        assert "Stratonovich" in check_text(setup)
-        if setup.planning.usable[0].seconds < 0.02:
-            result = spdempi.solve(config)
-            assert np.isfinite(result.second_moment).all()
-            assert np.isfinite(result.attrs["resolution"])
+smooth = st.recursive(
+    st.sampled_from(["sin(x)", "cos(2*x)", "cos(t)", "a", "0.5", "-1", "0"]),
+    lambda inner: (
+        st.builds("(({}) {} ({}))/2".format, inner, st.sampled_from("+-*"), inner)
+        | st.builds("{}({})".format, st.sampled_from(["sin", "cos", "tanh", "-"]), inner)
+    ),
+    max_leaves=3,
+)
+VALID = {
+    "parameters.a": st.floats(-1, 1) | st.sampled_from(["1/2", "sin(x)", "cos(t)"]),
+    "domain.x.points": st.integers(4, 9),
+    "equation.calculus": st.sampled_from(["ito", "stratonovich"]),
+    "equation.drift": st.builds("u_xx + ({})*u_x + ({})*u + ({})".format, smooth, smooth, smooth),
+    "equation.noise": st.lists(st.builds("0.3*({})*{}".format, smooth, st.sampled_from(["1", "u", "u_x"])), max_size=2),
+    "equation.initial": smooth.filter(lambda written: "(t)" not in written),
+    "equation.initial_noise": st.lists(st.sampled_from(["1", "sin(x)"]), max_size=2),
+    "time.end": st.floats(0.01, 2),
+    "time.outputs": st.integers(1, 6),
+    "method.step": st.floats(0.2, 0.5),
+    "output.covariance": st.sampled_from(["final", "all", "none"]),
+    "output.modes": st.integers(0, 3) | st.just("all"),
+    "run.memory": st.just("1 GB"),
+}
+valid_changes = st.fixed_dictionaries({}, optional=VALID)
 
 
-@seeded
-@given(axes, methods, st.sampled_from(["drift", "noise", "initial", "initial_noise"]), expressions, st.booleans())
-def test_any_expression(axis, method, key, written, times_u):
-    config = problem("u_xx", ["0.5*u"], "cos(x)", axis, calculus="stratonovich", parameters={"a": 0.5}, method=method)
-    config["equation"][key] = f"({written})*u" if times_u else written
-    result_or_clean_error(config)
-
-
-@seeded
-@given(axes, methods | st.builds(dict), st.dictionaries(st.sampled_from(KEYS), values, min_size=1, max_size=2))
-def test_any_value_for_any_key(axis, method, changes):
+def changed(axis, method, changes):
     config = problem("u_xx", ["a*u"], "cos(x)", axis, parameters={"a": 0.5}, method=method)
     for key, value in sorted(changes.items(), reverse=True):
         *tables, last = key.split(".")
@@ -104,21 +113,98 @@ def test_any_value_for_any_key(axis, method, changes):
         for name in tables:
             holder = holder.setdefault(name, {})
         holder[last] = value
-    result_or_clean_error(config)
+    return config
 
 
-@seeded
-@given(
-    st.lists(st.tuples(st.integers(0, 700), st.integers(0, 4), st.binary(max_size=4)), max_size=3),
-    st.sampled_from(KEYS),
-    expressions,
-)
-def test_any_bytes_in_a_file(tmp_path, edits, key, assigned):
-    data = bytearray((JOBS / "example3_noncommuting.toml").read_bytes())
-    for position, length, replacement in edits:
-        data[position : position + length] = replacement
-    (tmp_path / "job.toml").write_bytes(data)
-    with suppress(spdempi.InputError):
-        config = read_file(tmp_path / "job.toml")
-        apply_overrides(config, [f"{key}={assigned}"])
-        assert read_problem(config).time.end > 0
+def assert_sound(result):
+    assert np.isfinite(result.second_moment).all() and np.isfinite(result.attrs["resolution"])
+
+
+def outcome_of(config):
+    """Any failure but a clean refusal is raised."""
+    try:
+        setup = setup_of(config)
+        assert "Stratonovich" in check_text(setup)
+        if setup.planning.usable[0].seconds >= 0.02:
+            return "too long to solve"
+        assert_sound(spdempi.solve(config))
+    except (spdempi.InputError, spdempi.NumericalError):
+        return "refused"
+    return "accepted"
+
+
+def fuzz(outcome, *strategies, least_share, examples=150):
+    """Both outcomes must be common, or the inputs have tried only one side of the program."""
+    counts = Counter()
+
+    @settings(seeded, max_examples=FUZZ or examples)
+    @given(st.tuples(*strategies))
+    def count(arguments):
+        counts[outcome(*arguments)] += 1
+
+    count()
+    assert min(counts["accepted"], counts["refused"]) >= least_share * counts.total(), counts
+
+
+@pytest.mark.parametrize("outcome", ["refused", "accepted", "too long to solve"])
+def test_fuzzing_fails_if_every_input_has_the_same_outcome(outcome):
+    with pytest.raises(AssertionError, match=outcome):
+        fuzz(lambda _: outcome, st.booleans(), least_share=0.1)
+
+
+@settings(seeded, max_examples=FUZZ or 40)
+@given(axes, methods, valid_changes)
+def test_valid_input_is_never_refused(axis, method, changes):
+    result = spdempi.solve(changed(axis, method, changes))
+    assert_sound(result)
+    assert result.time[-1] == pytest.approx(changes.get("time.end", 1), rel=1e-12)
+    assert len(result.x) == changes.get("domain.x.points", axis["points"])
+    if method.get("name") != "montecarlo":  # a sample's variance is scaled to be unbiased
+        assert error(result.mean**2 + result.variance, result.second_moment) < 1e-12
+
+
+def test_any_expression():
+    def outcome(axis, method, key, written, times_u):
+        config = problem(
+            "u_xx", ["0.5*u"], "cos(x)", axis, calculus="stratonovich", parameters={"a": 0.5}, method=method
+        )
+        config["equation"][key] = f"({written})*u" if times_u else written
+        return outcome_of(config)
+
+    keys = st.sampled_from(["drift", "noise", "initial", "initial_noise"])
+    fuzz(outcome, axes, methods, keys, expressions, st.booleans(), least_share=0.08)
+
+
+def test_any_value_for_any_key():
+    """Few arbitrary values suit their key, so ordinary numbers are tried on the keys that take one as well."""
+    numeric = ["parameters.a", "domain.x.points", "time.end", "time.outputs", "output.modes"]
+    numeric += [f"method.{key}" for key in ("step", "order", "level", "modes", "substeps", "samples", "seed")]
+    arbitrary = st.dictionaries(st.sampled_from(KEYS), values, min_size=1, max_size=2)
+    ordinary = st.dictionaries(st.sampled_from(numeric), st.integers(0, 4), min_size=1, max_size=2)
+
+    def outcome(*arguments):
+        return outcome_of(changed(*arguments))
+
+    fuzz(outcome, axes, methods | st.builds(dict), arbitrary | ordinary, least_share=0.08, examples=250)
+
+
+def test_any_bytes_in_a_file(tmp_path):
+    original = (JOBS / "example3_noncommuting.toml").read_bytes()
+
+    def outcome(edits, assignment):
+        data = bytearray(original)
+        for position, length, replacement in edits:
+            data[position : position + length] = replacement
+        (tmp_path / "job.toml").write_bytes(data)
+        try:
+            config = read_file(tmp_path / "job.toml")
+            apply_overrides(config, [assignment])
+            assert read_problem(config).time.end > 0
+        except spdempi.InputError:
+            assert edits or assignment != "time.end=2", "a valid file was refused"
+            return "refused"
+        return "accepted"
+
+    edits = st.lists(st.tuples(st.integers(0, 700), st.integers(0, 4), st.binary(max_size=4)), max_size=3)
+    assignments = st.just("time.end=2") | st.builds("{}={}".format, st.sampled_from(KEYS), expressions)
+    fuzz(outcome, edits, assignments, least_share=0.08, examples=250)
