@@ -1,6 +1,5 @@
 import math
 
-import numpy as np
 import pytest
 
 from spdempi import InputError
@@ -99,4 +98,8 @@ def test_parameters_that_double_at_each_step_are_refused_before_they_are_expande
     chain = {"p0": "sin(x)"} | {f"p{i}": f"sin(p{i - 1})*cos(p{i - 1})" for i in range(1, 80)}
     with pytest.raises(InputError, match=r"parameters\.p\d+.*limit"):
         Scope(("x",), chain)
-    assert np.isfinite(value(Scope(("x",), dict(list(chain.items())[:8])).expression("key", "p7", ["x"])))
+    expected = math.sin(0.3)
+    for _ in range(7):
+        expected = math.sin(2 * expected) / 2
+    short = Scope(("x",), dict(list(chain.items())[:8]))
+    assert value(short.expression("key", "p7", ["x"])) == pytest.approx(expected, rel=1e-13)

@@ -20,7 +20,7 @@ def succeeds(folder, *arguments, ranks, **variables):
 
 def test_tasks_are_shared_evenly():
     assert partition(range(3, 14), 4) == [range(3, 6), range(6, 9), range(9, 12), range(12, 14)]
-    assert [len(part) for part in partition(range(2), 5)].count(1) == 2
+    assert sorted(map(list, partition(range(2), 5))) == [[], [], [], [0], [1]]
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 5])

@@ -39,6 +39,8 @@ def test_sampling_converges_to_the_moment_equation(config):
     exact = spdempi.solve(config)
     for name in (*FIELDS, "energy"):
         assert deviations(sampled, exact, name).max() < 4, name
+        spread = getattr(sampled, f"{name}_standard_error")[-1]
+        assert spread.max() < 0.1 * np.abs(getattr(exact, name)[-1]).max(), name
     assert error(sampled.covariance, exact.covariance) < 0.1
 
 
@@ -74,6 +76,7 @@ def test_intervals_cover_the_exact_values_95_times_in_100():
 def test_sampling_chooses_its_own_step(method):
     sampled, exact = spdempi.solve(example3(8, method={"name": "montecarlo", **method})), spdempi.solve(example3(8))
     assert deviations(sampled, exact, "second_moment").max() < 4
+    assert sampled.second_moment_standard_error[-1].max() < 0.02 * exact.second_moment[-1].max()
     if "tolerance" in method:
         assert (
             max(error(getattr(sampled, name), getattr(exact, name)) for name in FIELDS) < sampled.error_estimate <= 0.05
@@ -108,6 +111,7 @@ def test_higher_moments_by_sampling():
         np.abs(result.moment_3[-1] - np.exp(0.27) * (2 + np.cos(result.x)) ** 3)
         < 4 * result.moment_3_standard_error[-1]
     ).all()
+    assert (result.moment_3_standard_error[-1] < 0.02 * result.moment_3[-1]).all()
 
 
 def test_a_direct_grid_that_is_too_large_or_too_crude_says_so():
