@@ -3,7 +3,7 @@
 A pollutant leaks at a fluctuating rate into a draught that turns the corner. It is taken up by the walls, and by
 a filter whose efficiency fluctuates. This script writes the matrices and the configuration; it needs scikit-fem.
 
-    python jobs/l_shaped_room.py                          # 51,483 unknowns; or give another number of cells
+    python jobs/l_shaped_room.py                          # 51,745 unknowns; or give another number of cells
     mpiexec -n 2 python -m spdempi l_shaped_room.toml
 """
 

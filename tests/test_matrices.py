@@ -156,14 +156,14 @@ def test_a_mass_that_is_not_definite_is_refused(mass):
 @pytest.mark.mpi
 def test_the_commands(tmp_path):
     """Files are found beside the configuration, and a checkpoint belongs to their contents."""
-    (x, mass, drift), folder = rod(200, speed=3), tmp_path / "model"
+    (x, mass, drift), folder = rod(120, speed=3), tmp_path / "model"
     folder.mkdir()
     mmwrite(folder / "A.mtx", drift)
     sparse.save_npz(folder / "M.npz", mass)
     np.savetxt(folder / "b.txt", mass @ x)
     table = {"calculus": "ito", "mass": "M.npz", "drift": "A.mtx", "noise": ["M.npz"], "forcing": "b.txt"}
-    path = write(folder, {"matrices": table, "time": {"end": 0.5}})
-    assert "200 unknowns" in run(tmp_path, path, "--check").stdout
+    path = write(folder, {"matrices": table, "time": {"end": 0.5}, "method": {"tolerance": 1e-3}})
+    assert "120 unknowns" in run(tmp_path, path, "--check").stdout
     assert run(tmp_path, path, "--set", "run.walltime=0.001").returncode == 75
     np.savetxt(folder / "b.txt", 2 * mass @ x)
     assert "other data files" in run(tmp_path, path).stderr

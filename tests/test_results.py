@@ -63,6 +63,7 @@ def test_xarray_opens_the_file(saved, engine):
 def test_load_gives_back_everything(saved):
     result, path = saved
     loaded = spdempi.load(path)
+    assert hasattr(loaded, "propagator") == ("propagator = true" in loaded.attrs["configuration"])
     assert loaded.attrs == result.attrs and repr(loaded) == repr(result)
     assert all(
         np.array_equal(loaded.propagator[name], array) for name, array in getattr(result, "propagator", {}).items()
@@ -131,6 +132,6 @@ def test_files_of_format_1_still_open(config, tmp_path, capsys):
     """These files were written by the first release. They must never be written anew."""
     shutil.copy(config.with_suffix(".h5.ckpt"), tmp_path)
     done = run(tmp_path, config, SPDEMPI_INDEPENDENT="1")
-    assert "continuing" in done.stderr
+    assert done.returncode == 0 and "continuing" in done.stderr
     assert_same(spdempi.load(tmp_path / f"{config.stem}.h5"), spdempi.load(config.with_suffix(".h5")), 1e-9)
     assert main(["show", str(config.with_suffix(".h5"))]) == 0 and "accuracy" in capsys.readouterr().out

@@ -7,7 +7,7 @@ import spdempi
 from benchmarks import plain_numpy
 from spdempi.covariance.routes import ROUTES, advance
 from spdempi.covariance.stage_map import Moments, StageMap
-from tests.support import assert_same, error, example3, problem
+from tests.support import assert_same, error, example3, periodic, problem
 
 
 def stage_map(method):
@@ -86,3 +86,12 @@ def test_a_time_between_stage_ends_is_hit_exactly():
 def test_more_time_modes_than_substeps_do_not_alias():
     few, enough = (spdempi.solve(example3(method={"step": 0.1, "order": 1, "modes": 9, "substeps": n})) for n in (2, 9))
     assert_same(few, enough)
+    assert few.attrs["substeps"] == 9
+
+
+def test_krylov_spaces_keep_their_digits_when_the_mean_starts_from_zero():
+    """With short stages the first one makes almost no variance, which says nothing of the later ones."""
+    noise, source = "0.5*cos(x)*u", "1 + sin(2*x)"
+    config = problem(f"{source} - u + 3*u_x", [noise], "0", periodic(70), end=0.02, outputs=1)
+    found = spdempi.solve(config | {"method": {"step": 1e-6, "order": 1, "substeps": 1, "storage": "dense"}})
+    assert error(found.variance, spdempi.solve(config | {"method": {"tolerance": 1e-9}}).variance) < 1e-7

@@ -129,7 +129,7 @@ def test_a_mean_that_nears_round_off_is_right_or_comes_with_a_warning(name, end)
         assert result.warnings == []
     else:
         (warning,) = result.warnings
-        assert (FALLS_BEHIND if (name, end) == ("moments", 5.5) else NEAR_ROUND_OFF) in warning
+        assert (FALLS_BEHIND if name == "moments" else NEAR_ROUND_OFF) in warning
         assert np.abs(result.mean[-1] - np.exp(-4 * end) * np.cos(2 * result.x)).max() < 1e-12
 
 

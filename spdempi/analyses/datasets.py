@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from spdempi.analyses.modes import covariance_fields, leading_modes
-from spdempi.analyses.round_off import judge_round_off
+from spdempi.analyses.round_off import account_for_round_off
 from spdempi.analyses.setup import Setup
 from spdempi.arrays import Array
 from spdempi.problem.files import configuration_text
@@ -21,10 +21,10 @@ def build_result(setup: Setup, outcome: Outcome, clock: Clock, started: float) -
     problem, discretization, equation = setup.problem, setup.discretization, setup.discretization.equation
     with clock.timed("statistics"):
         datasets = _datasets(equation, outcome, setup.planning.job.covariance_output != "none", problem.output.modes)
+        account_for_round_off(equation, outcome, setup.tolerance)
         measures, warnings = discretization.judge(outcome.history)
     if (lowest := datasets["variance"].min()) < 0:
         warnings.append(f"the variance is negative in places, down to {lowest:.1e}: the error is at least that.")
-    warnings += judge_round_off(equation, outcome, setup.tolerance)
     attributes = {"version": VERSION, "configuration": configuration_text(problem.configuration)}
     if problem.checksums:
         attributes["checksums"] = "\n".join(f"{checksum}  {name}" for name, checksum in problem.checksums.items())

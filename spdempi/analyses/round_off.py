@@ -1,52 +1,88 @@
-"""Warn where round-off may have swamped a field."""
+"""The round-off that every pass of a method shares, and that comparing passes therefore cannot show."""
 
 from functools import cache
 
-from spdempi.arrays import Array
+import numpy as np
+
+from spdempi.arrays import EPSILON, TINY, Array, largest
+from spdempi.errors import NumericalError
 from spdempi.sde.equation import LinearSDE
 from spdempi.sde.traits import leading_growth_rate
 from spdempi.stepping.accuracy import VANISHED_WARNING, swamping, without_round_off
 from spdempi.stepping.history import Outcome
 
 _LARGEST_MATRIX = 1024  # whose eigenvalues take a second
-_THREE_DIGITS_LEFT = 1e12
-_ROUND_OFF = 1e-15  # of a field's size, left behind when it decays
+_LEFT_BEHIND = 3e-15  # of a field's size, when it decays
+_NOTICEABLE = 1e-3  # without a tolerance, round-off below this is lost in the error of the step or the sample
+_NEGLIGIBLE = 1e-3  # of the error allowed: a bound below it spares the measurement
+_RESCALINGS = np.array([0.7311, 0.9173, 1.1937, 1.4159])  # each makes the drift round differently
+_MARGIN = 10  # for the many operations of a method, where one is measured
 
 
-def judge_round_off(equation: LinearSDE, outcome: Outcome, tolerance: float) -> list[str]:
-    """Warnings if round-off from earlier times, moving with the least stable mode, has overtaken a field.
+def account_for_round_off(equation: LinearSDE, outcome: Outcome, tolerance: float) -> None:
+    """Add the round-off to the outcome's estimate, or a warning if it may exceed what is allowed."""
+    estimate = outcome.settings.get("error_estimate")
+    allowed = _NOTICEABLE if estimate is None else tolerance
+    stiff, swamped = _from_stiffness(equation, outcome, allowed), _from_earlier_times(equation, outcome, allowed)
+    if stiff > allowed:
+        outcome.warnings.append(
+            f"the drift is so stiff that its round-off may move the solution by {stiff:.0e} of its size. Use fewer "
+            'points, shorten time.end, subtract a large constant from u, or give a singular end the boundary "none".'
+        )
+    for name in [name for name, error in swamped.items() if error > allowed]:
+        del swamped[name]  # the estimate then refers to the field's earlier size, as the warning says
+        if estimate is not None and VANISHED_WARNING not in outcome.warnings:
+            outcome.warnings.append(
+                f"the {name} falls so far behind the equation's least stable mode that round-off from earlier times "
+                "may exceed method.tolerance at later ones. Its error there is small only beside its earlier size."
+            )
+        elif estimate is None and name == "variance":
+            outcome.warnings.append(
+                "the variance falls so far behind the equation's least stable mode that round-off may swamp it at late "
+                'times. Shorten time.end, or set method.storage = "lowrank", which keeps twice the digits.'
+            )
+    if estimate is not None:
+        outcome.settings["error_estimate"] = max(estimate, stiff, *swamped.values())
 
-    Every pass may have the same round-off, so the error estimate cannot be relied on to show it.
+
+def _from_stiffness(equation: LinearSDE, outcome: Outcome, allowed: float) -> float:
+    """The relative error that the round-off of L s, acting as a source over the whole time, leaves in the solution.
+
+    That round-off is measured, as the difference between L(c s)/c and L s, and followed through one implicit step.
     """
-    history = outcome.history
+    bound, history = _MARGIN * EPSILON * equation.rates.fastest * equation.end, outcome.history
+    if bound < _NEGLIGIBLE * allowed:
+        return bound
+    readout, time = equation.readout, equation.end * (1 - 1e-9)  # before any jump at the end
+    fields = np.array([history.entries["mean"][-1], history.entries["sections"][-1][0]])
+    states = equation.extended(readout.states(fields), np.array([[1.0], [0.0]]))
+    rescaled = equation.at(time).drift((_RESCALINGS[:, None, None] * states).reshape(-1, equation.size))
+    changes = rescaled.reshape(len(_RESCALINGS), *states.shape) / _RESCALINGS[:, None, None]
+    dynamics = equation.dense_dynamics() if equation.size <= _LARGEST_MATRIX else equation.large_dynamics(1e-3)
+    span = equation.end / max(1, 2 * equation.rates.growth * equation.end)  # a longer step could be singular
+    try:
+        moved = dynamics.resolve(time, span, dynamics.rows(changes[1:] - changes[0])) * equation.end
+    except NumericalError:
+        return bound
+    errors = np.abs(readout.fields(dynamics.states(moved))).reshape(len(moved), 2, -1).max(axis=(0, 2))
+    sizes = np.abs(fields).reshape(2, -1).max(axis=1)
+    return min(bound, _MARGIN * largest(errors / np.maximum(sizes, TINY)))
+
+
+def _from_earlier_times(equation: LinearSDE, outcome: Outcome, allowed: float) -> dict[str, float]:
+    """By field, the relative size of round-off from earlier times that moves with the least stable mode."""
     if "sampling_error" in outcome.settings:
-        return []
+        return {}
     least_stable_rate = cache(lambda: leading_growth_rate(equation) if equation.size <= _LARGEST_MATRIX else 0.0)
 
-    def swamped(fields: Array, power: int, limit: float) -> bool:
-        """Whether (times, ...) fields fall behind this `power` of the least stable mode by the factor `limit`."""
-        if (
-            swamping(fields, outcome.times, power * equation.rates.growth) < limit
-        ):  # a bound that spares the eigenvalues
-            return False
-        return swamping(fields, outcome.times, power * least_stable_rate()) >= limit
+    def error(sizes: Array, power: int) -> float:
+        bound = _LEFT_BEHIND * swamping(sizes, outcome.times, power * equation.rates.growth)
+        if bound < _NEGLIGIBLE * allowed:
+            return bound
+        return _LEFT_BEHIND * swamping(sizes, outcome.times, power * least_stable_rate())
 
-    dense = "covariance" in history  # a factor keeps twice the digits
+    mean, variance = without_round_off(outcome.history)
+    dense = "covariance" in outcome.history  # a factor keeps twice the digits
     if "error_estimate" not in outcome.settings:
-        if not dense or not swamped(history["variance"], 2, _THREE_DIGITS_LEFT):
-            return []
-        return [
-            "the variance falls so far behind the equation's least stable mode that round-off may swamp it at late "
-            'times. Shorten time.end, or set method.storage = "lowrank", which keeps twice the digits.'
-        ]
-    if VANISHED_WARNING in outcome.warnings:
-        return []
-    mean, variance = without_round_off(history)
-    limit = tolerance / _ROUND_OFF
-    at_risk = {"mean": swamped(mean, 1, limit), "variance": dense and swamped(variance, 2, limit)}
-    return [
-        f"the {name} falls so far behind the equation's least stable mode that round-off from earlier times may exceed "
-        "method.tolerance at later ones. Its error there is small only beside its earlier size."
-        for name, is_at_risk in at_risk.items()
-        if is_at_risk
-    ]
+        return {"variance": error(variance, 2)} if dense else {}
+    return {"mean": error(mean, 1), "variance": error(variance, 2) if dense else 0.0}

@@ -18,7 +18,7 @@ LARGEST_DIMENSION = 64  # beyond it, orthogonalizing costs more than a new space
 _CHECKED_DIMENSIONS = (12, 20, 28, 36, 44, 54, LARGEST_DIMENSION)
 _SMALL, _LARGE = 1e-140, 1e140  # outside them, squares underflow or overflow
 _STAGE_ACCURACY = 1e-13  # a route through Step 3 must agree with the plain recursion to round-off
-_SMALLEST_SHARE = 1e-3  # of the starting vector; a covariance below it would lose digits, so the space is renewed
+_SMALLEST_SHARE, _LARGEST_SHARE = 1e-3, 1e4  # of the starting vector; a covariance outside them would lose digits
 
 
 class Flow(Protocol):
@@ -56,8 +56,11 @@ def krylov_spaces(
     """
     mean_evolutions: dict[float, Array] = {}
     while pending := marks[bisect_right(marks, done) :]:
-        reached = []
-        for mark, covariance in _one_space(flow, moments, done, pending, accuracy, least_span):
+        reached, later = (
+            [],
+            moments.mean @ _cached_evolution(flow, flow.mean_change, pending[0] - done, mean_evolutions),
+        )
+        for mark, covariance in _one_space(flow, moments, later, done, pending, accuracy, least_span):
             span = mark - done
             mean = moments.mean @ _cached_evolution(flow, flow.mean_change, span, mean_evolutions)
             if not keeps_digits(
@@ -81,14 +84,18 @@ def _cached_evolution(flow: Flow, change: Array, span: float, known: dict[float,
 
 
 def _one_space(
-    flow: Flow, moments: Moments, done: float, marks: Sequence[float], accuracy: float, least_span: float
+    flow: Flow, moments: Moments, later: Array, done: float, marks: Sequence[float], accuracy: float, least_span: float
 ) -> list[tuple[float, Array]]:
-    """The covariance at as many of the `marks` as one Arnoldi process reaches; failing that, at an earlier point."""
+    """The covariance at as many of the `marks` as one Arnoldi process reaches; failing that, at an earlier point.
+
+    `later` is the mean at the first mark. It shows how much variance to expect, even if the mean starts from zero.
+    """
     pair = np.array([moments.covariance, np.outer(moments.mean, moments.mean)])
     size, square = np.linalg.norm(pair[0]), np.linalg.norm(pair[1])
     if not _SMALL < size + square < _LARGE:
         return []
-    gain = np.linalg.norm(flow.change(pair * [[[0.0]], [[1.0]]], 1.0)[0]) * (marks[0] - done)
+    both_means = np.array([0 * pair[0], (pair[1] + np.outer(later, later)) / 2])
+    gain = np.linalg.norm(flow.change(both_means, 1.0)[0]) * (marks[0] - done)
     scale = float(max(size, min(gain, square)) / square) if square > _SMALL * size else 1.0
     scale = scale if scale > _SMALL else 1.0
     pair[0] /= scale
@@ -106,7 +113,7 @@ def _one_space(
             coordinates = _cached_evolution(flow, small, target - position, known) @ coordinates
             covariance = coordinates[:-1] @ basis[:dimension, : pair[0].size]
             share = np.linalg.norm(covariance)
-            if not (abs(coordinates[-1]) <= accuracy * share and _SMALLEST_SHARE <= share < _LARGE):
+            if not (abs(coordinates[-1]) <= accuracy * share and _SMALLEST_SHARE <= share < _LARGEST_SHARE):
                 break
             found.append((target, covariance))
             position = target

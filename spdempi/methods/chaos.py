@@ -23,7 +23,7 @@ class WienerChaos:
         self._couplings = [(each.parents.T, *np.divmod(each.variables.T, time_modes)) for each in self.degrees]
         self.weights = np.concatenate([[1.0], *(each.weights for each in self.degrees)])
         self.tasks = size = equation.size
-        self._dense = equation.dense_dynamics()
+        self.dense = equation.dense_dynamics()
         # With coefficients that depend on time, each batch must invert its own matrices.
         least = size // 2 if equation.time_dependent else min(size // 8, _EFFICIENT_ROWS)
         self.tasks_per_batch = max(_BATCH_ENTRIES // (len(self.weights) * size), least, 1)
@@ -53,7 +53,7 @@ class WienerChaos:
         return [(range(len(self.weights)), tasks)]
 
     def solve(self, stage: Stage, terms: range, states: Array) -> Array:
-        return self.propagate(stage, self._dense, states)
+        return self.propagate(stage, self.dense, states)
 
     def propagator(self, tensor: Array) -> dict[str, Array]:
         shape = self.equation.noise_count, self.time_modes

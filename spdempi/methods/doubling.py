@@ -13,6 +13,7 @@ from spdempi.arrays import Array, symmetrized
 from spdempi.covariance.stage_map import Moments
 from spdempi.sde.equation import LinearSDE
 
+ROUND_OFF = 1e-12  # of all the products together; that of a very stiff drift is measured apart
 TAYLOR_TERMS = 11  # for a norm of at most an eighth, and twice that for G, the next term is below round-off
 
 

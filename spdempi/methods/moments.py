@@ -12,11 +12,11 @@ from spdempi.covariance.krylov import LARGEST_DIMENSION, expected_applications, 
 from spdempi.covariance.stage_map import Moments
 from spdempi.errors import NumericalError
 from spdempi.methods import radau
-from spdempi.methods.doubling import by_doubling
+from spdempi.methods.doubling import ROUND_OFF, by_doubling
 from spdempi.runtime.runtime import Runtime
 from spdempi.runtime.saving import State
 from spdempi.sde.equation import LinearSDE
-from spdempi.stepping.accuracy import FINEST_TOLERANCE, swamping
+from spdempi.stepping.accuracy import swamping
 from spdempi.stepping.alarms import require_finite
 from spdempi.stepping.history import History, Outcome, Recorder
 from spdempi.stepping.refinement import Ladder, refine
@@ -47,7 +47,7 @@ def exactly(equation: LinearSDE, recorder: Recorder, runtime: Runtime) -> Outcom
     with walk.kept:
         for reached in by_doubling(equation, walk.moments, walk.times[len(walk.history) - 1 :]):
             walk.arrive(reached)
-    return Outcome(walk.times, walk.history, {"error_estimate": FINEST_TOLERANCE, "integrator": "doubling"})
+    return Outcome(walk.times, walk.history, {"error_estimate": ROUND_OFF, "integrator": "doubling"})
 
 
 def integrate_moments(

@@ -115,6 +115,8 @@ class LowRankPasses(Passes):
     def solve(self, runtime: Runtime, schedule: Schedule, tightenings: int) -> History:
         job, resources = self.job, self.job.resources
         chaos = WienerChaos(job.equation, self.shape.order, job.problem.method.modes)
+        if not self.matrix_free:
+            chaos.dense = self._whole_dynamics  # so that both share each inverse
         use_map = self._map_seconds(schedule, self.rank) < self._solving_seconds(schedule, self.rank)
         entries = 0.8 * resources.memory * resources.ranks / resources.ranks_per_node / 8
         limits = Limits(self.truncation / _TIGHTENING**tightenings / schedule.stages, entries, self._rank_limit)

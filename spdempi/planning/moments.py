@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from spdempi.methods import radau
-from spdempi.methods.doubling import TAYLOR_TERMS, doublings
+from spdempi.methods.doubling import ROUND_OFF, TAYLOR_TERMS, doublings
 from spdempi.methods.moments import RADIANS_PER_STEP, Goal, exactly, integrate_moments, krylov_applications
 from spdempi.planning.costs import history_bytes
 from spdempi.planning.job import Job
@@ -44,7 +44,7 @@ def plans(job: Job) -> list[Plan]:
         seconds = steps * (digits * (40 * size**2 * TOUCH + 60 * CALL) + changing) + 4 * eigh_seconds(size)
     seconds = min(seconds, krylov) if try_krylov else seconds
     exact = _doubling_seconds(job)
-    if by_doubling := exact < max(seconds, _INSTANT / 50) and job.tolerance >= FINEST_TOLERANCE:
+    if by_doubling := exact < max(seconds, _INSTANT / 50) and job.tolerance >= ROUND_OFF:
         seconds, matrices = exact, 10
 
     def execute(runtime: Runtime, fallback_seconds: float) -> Outcome:

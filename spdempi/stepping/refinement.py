@@ -73,7 +73,7 @@ def refine(ladder: Ladder, runtime: Runtime) -> tuple[Outcome, int]:
     strict, lenient = table.estimate
     outcome = Outcome(ladder.times, table.extrapolated(table.passes) if runtime.world.is_root else History())
     outcome.settings["error_estimate"] = strict if strict <= ladder.tolerance else lenient
-    outcome.warnings += [VANISHED_WARNING] * (strict > ladder.tolerance)
+    outcome.warnings += [VANISHED_WARNING] * bool(strict > ladder.tolerance)
     return outcome, table.halvings
 
 
