@@ -1,9 +1,9 @@
-"""Parameters given from Python, as functions of the coordinates or as arrays on the grid."""
+"""Parameters that are not expressions: functions of the coordinates, arrays on the grid, and tables from files."""
 
 import inspect
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,19 +15,26 @@ from spdempi.problem.tree import Node
 
 @dataclass(frozen=True)
 class Given:
-    """The value of the configuration's `key`: an array, or a function of the coordinates named in `arguments`."""
+    """The value of the configuration's `key`: an array, or a function of the coordinates named in `arguments`.
+
+    Only a table from a file has `knots` and `extent`: by coordinate, the inner positions of its kinks, and its ends.
+    """
 
     key: str
     content: Array | Callable[..., Any]
     arguments: tuple[str, ...]
+    knots: Mapping[str, Array] = field(default_factory=dict)
+    extent: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     def call(self, coordinates: Mapping[str, Any]) -> Array:
         """The function's values where the `coordinates` broadcast. It gets one time at once, as a float."""
-        if "t" in self.arguments and np.ndim(times := coordinates["t"]):  # these run along the first dimension
-            return np.array([np.atleast_1d(self.call({**coordinates, "t": time})) for time in times.ravel()])
         function = self.content
         assert callable(function)
         points = [coordinates[name] for name in self.arguments]
+        if self.extent:  # a table takes all times at once, and cannot fail
+            return np.asarray(function(*points))
+        if "t" in self.arguments and np.ndim(times := coordinates["t"]):  # these run along the first dimension
+            return np.array([np.atleast_1d(self.call({**coordinates, "t": time})) for time in times.ravel()])
         shape = np.broadcast_shapes(*map(np.shape, points))
         points = [np.broadcast_to(point, shape).copy() if np.ndim(point) else float(point) for point in points]
         try:
@@ -49,8 +56,10 @@ class Given:
 
 
 def given_node(key: str, value: Any, axes: tuple[str, ...]) -> Node:
-    """The leaf for a function or an array."""
-    if callable(value):
+    """The leaf for a function, an array or a table."""
+    if isinstance(value, Given):
+        given = value
+    elif callable(value):
         given = Given(key, value, _argument_names(key, value, axes))
     else:
         try:

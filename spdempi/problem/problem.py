@@ -14,6 +14,7 @@ from spdempi.problem.data_files import DataFiles
 from spdempi.problem.domain import Axis, axis_names, read_domain
 from spdempi.problem.equation import Equation, read_equation
 from spdempi.problem.files import is_sparse
+from spdempi.problem.parameter_files import require_coverage, with_files_read
 from spdempi.problem.scope import Scope
 from spdempi.problem.settings import Method, Output, Run, Time
 from spdempi.problem.tables import listed, seconds, settings, size_in_bytes, table, word
@@ -70,6 +71,9 @@ def read_problem(source: Any, folder: Path = Path()) -> Problem:
         raise InputError(f"time.end: {time.end:g} is too near the ends of floating point. Change the unit of time.")
     if isinstance(time.outputs, tuple) and not all(0 <= each <= time.end * (1 + 1e-12) for each in time.outputs):
         raise InputError(f"time.outputs: every time must lie between 0 and time.end = {time.end:g}.")
+    if isinstance(model, Pde):
+        ranges = {axis.name: axis.interval for axis in model.axes} | {"t": (0.0, time.end)}
+        require_coverage(scope, ranges, periodic=[axis.name for axis in model.axes if axis.kind == "periodic"])
     method = settings("method", configuration.get("method", {}), Method, scope, name=_word_if_text)
     output = settings(
         "output", configuration.get("output", {}), Output, scope, moments=listed, propagator=_word_if_text
@@ -85,7 +89,8 @@ def _read_model(configuration: dict[str, Any], files: DataFiles) -> tuple["Pde |
     table("", configuration, _TABLES, required=["time"] if "matrices" in configuration else [*typed, "time"])
     parameters = table("parameters", configuration.get("parameters", {}), known=None)
     if "matrices" not in configuration:
-        scope = Scope(axis_names(configuration["domain"]), parameters)
+        axes = axis_names(configuration["domain"])
+        scope = Scope(axes, with_files_read(parameters, axes, files))
         return Pde(read_domain(configuration["domain"], scope), read_equation(configuration["equation"], scope)), scope
     if rivals := " and ".join(f"[{name}]" for name in typed if name in configuration):
         raise InputError(f"matrices: this table stands in place of [domain] and [equation]. Remove it, or {rivals}.")

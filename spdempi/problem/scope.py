@@ -11,7 +11,7 @@ from spdempi import limits
 from spdempi.errors import InputError, blaming, excerpt, suggestion
 from spdempi.problem.derivative import with_derivatives_taken
 from spdempi.problem.functions import FUNCTIONS
-from spdempi.problem.given import given_node
+from spdempi.problem.given import Given, given_node
 from spdempi.problem.parser import parse
 from spdempi.problem.tokens import normalized_name, spelled_out, tokenize
 from spdempi.problem.tree import PI, Node, call, number, symbol
@@ -20,12 +20,16 @@ _DERIVATIVE_OF_U = re.compile("u_([xyz]+)")
 
 
 class Scope:
-    """Turns the configuration's expressions into trees, with the parameters written out."""
+    """Turns the configuration's expressions into trees, with the parameters written out.
+
+    `tables` are the parameters that were read from files.
+    """
 
     def __init__(self, axes: tuple[str, ...], parameters: Mapping[str, Any]) -> None:
         if len(parameters) > limits.PARAMETERS:
             raise InputError(f"parameters: over the limit of {limits.PARAMETERS:,} entries. Use fewer.")
         self.axes = axes
+        self.tables = [value for value in parameters.values() if isinstance(value, Given)]
         self._reserved = {name: symbol(name) for name in (*axes, "t", "u")} | {"pi": PI}
         self._definitions: dict[str, Any] = {}
         for name, value in parameters.items():
