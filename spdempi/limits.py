@@ -7,6 +7,7 @@ EXPRESSION_OPERATIONS = 50_000  # once parameters and derivatives are written ou
 PARAMETERS = 2_000
 GRID_POINTS = 2**26
 NONPERIODIC_AXIS_POINTS = 2_048
+HALF_LINE_POINTS = 300  # the farthest node's exponential factor would underflow
 NOISE_ENTRIES = 2_000
 NOISES = 100_000
 ORDER = 50  # of the chaos expansion, the sparse grid and the higher moments

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from spdempi import limits
 from spdempi.errors import InputError, blaming, excerpt, suggestion
+from spdempi.problem.delta import delta_axes, require_no_delta
 from spdempi.problem.forms import Form, affine_form
 from spdempi.problem.scope import Scope
 from spdempi.problem.tables import converted, listed, table, word
@@ -66,10 +67,8 @@ def read_equation(value: Any, scope: Scope) -> Equation:
                 f"{noise.key}: the equation is ill-posed. White noise may multiply u only in Itô form, and never a "
                 "derivative of u. Change the calculus or the term, or give a smooth correlation."
             )
-    initial = scope.expression("equation.initial", entry["initial"], (*scope.axes, "t"))
-    random_parts = tuple(
-        scope.expression(key, item, (*scope.axes, "t")) for key, item in _entries("initial_noise", entry)
-    )
+    initial = _start("equation.initial", entry["initial"], scope)
+    random_parts = tuple(_start(key, item, scope) for key, item in _entries("initial_noise", entry))
     return Equation(stratonovich, drift, noises, initial, random_parts)
 
 
@@ -80,6 +79,13 @@ def is_stratonovich(key: str, entry: dict[str, Any]) -> bool:
             f'{key}.calculus: this key is required, since it changes the answer. Add "ito" or "stratonovich".'
         )
     return converted(f"{key}.calculus", entry["calculus"], Literal["ito", "stratonovich"], Scope((), {})) != "ito"
+
+
+def _start(key: str, value: Any, scope: Scope) -> Node:
+    node = scope.expression(key, value, (*scope.axes, "t"))
+    with blaming(key):
+        delta_axes(node)
+    return node
 
 
 def _entries(name: str, entry: dict[str, Any]) -> list[tuple[str, Any]]:
@@ -95,6 +101,9 @@ def _form(key: str, value: Any, scope: Scope, highest_order: int, indices: tuple
     node = scope.expression(key, value, (*scope.axes, "t", "u", *indices))
     with blaming(key):
         form = affine_form(node)
+        require_no_delta(*(each for term in form.terms if term.axes for each in term.coefficients))
+        for each in form.coefficients:
+            delta_axes(each)
     if form.order > highest_order:
         raise InputError(
             f"{key}: {excerpt(value)} has a derivative of u of order {form.order}. "
@@ -127,7 +136,10 @@ def _field(key: str, entry: dict[str, Any], scope: Scope) -> Noise:
     if isinstance(kernel, str) and word(kernel) == "white":
         return Noise(key, form, white=True)
     both_points = (*scope.axes, *(f"{axis}2" for axis in scope.axes))
-    return Noise(key, form, correlation=scope.expression(f"{key}.correlation", kernel, both_points))
+    correlation = scope.expression(f"{key}.correlation", kernel, both_points)
+    with blaming(f"{key}.correlation"):
+        require_no_delta(correlation)
+    return Noise(key, form, correlation=correlation)
 
 
 def _index_values(key: str, value: Any, scope: Scope) -> Sequence[float]:

@@ -51,6 +51,7 @@ FUNCTIONS: dict[str, Function] = {
     "erf": _unary(lambda a: import_module("scipy.special").erf(a), "2/sqrt(pi)*exp(-a^2)"),
     "erfc": _unary(lambda a: import_module("scipy.special").erfc(a), "-2/sqrt(pi)*exp(-a^2)"),
     "heaviside": _unary(lambda a: np.heaviside(a, 0.5)),
+    "delta": _unary(lambda a: np.where(a == 0, np.inf, 0.0)),  # a grid gives it its weight
     "sign": _unary(np.sign),
     "floor": _unary(np.floor),
     "ceil": _unary(np.ceil),

@@ -33,8 +33,15 @@ class Given:
         points = [coordinates[name] for name in self.arguments]
         if self.extent:  # a table takes all times at once, and cannot fail
             return np.asarray(function(*points))
-        if "t" in self.arguments and np.ndim(times := coordinates["t"]):  # these run along the first dimension
-            return np.array([np.atleast_1d(self.call({**coordinates, "t": time})) for time in times.ravel()])
+        if "t" in self.arguments and np.ndim(coordinates["t"]):
+            spread = np.broadcast_arrays(*(coordinates[name] for name in self.arguments))
+            flat = dict(zip(self.arguments, map(np.ravel, spread), strict=True))
+            order, values = np.argsort(flat["t"], kind="stable"), np.empty(flat["t"].size)
+            for group in np.split(order, 1 + np.flatnonzero(np.diff(flat["t"][order]))) if len(order) else ():
+                values[group] = self.call(
+                    {name: each[group] for name, each in flat.items()} | {"t": flat["t"][group[0]]}
+                )
+            return values.reshape(spread[0].shape)
         shape = np.broadcast_shapes(*map(np.shape, points))
         points = [np.broadcast_to(point, shape).copy() if np.ndim(point) else float(point) for point in points]
         try:

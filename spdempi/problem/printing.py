@@ -3,12 +3,12 @@
 from typing import TYPE_CHECKING
 
 from spdempi.errors import InputError
-from spdempi.problem.derivative import differentiate
-from spdempi.problem.domain import AXES, Axis
+from spdempi.problem.delta import AXES
+from spdempi.problem.domain import Axis
 from spdempi.problem.equation import Equation, Noise
-from spdempi.problem.forms import Form, total
+from spdempi.problem.forms import Form, expanded, total
 from spdempi.problem.given import given_node
-from spdempi.problem.tree import ONE, ZERO, Node, add, call, multiply, number, symbol
+from spdempi.problem.tree import ONE, Node, call, multiply, number, symbol
 
 if TYPE_CHECKING:
     from spdempi.problem.matrices import Matrices
@@ -46,7 +46,7 @@ def _constant_placed(terms: tuple[Node, ...]) -> tuple[Node, ...]:
 def form_text(form: Form) -> str:
     """The form as a sum of a*u_xx, b*u_x and so on, or in divergence form if a coefficient jumps."""
     try:
-        parts = [multiply(factor, symbol(name)) for name, factor in _expanded(form).items() if not factor.equals(0)]
+        parts = [multiply(factor, symbol(name)) for name, factor in expanded(form).items() if not factor.equals(0)]
     except InputError:
         parts = []
         for term in form.terms:
@@ -55,20 +55,6 @@ def form_text(form: Form) -> str:
                 node = multiply(factor, call(f"d{axis}", node))
             parts.append(node)
     return " + ".join(text(part) for part in (*parts, form.source) if not part.equals(0)).replace("+ -", "- ") or "0"
-
-
-def _expanded(form: Form) -> dict[str, Node]:
-    """The coefficient of each derivative of u, by the product rule; the highest derivative first."""
-    collected: dict[str, Node] = {}
-    for term in form.terms:
-        parts = [("", term.coefficients[-1])]
-        for factor, axis in zip(term.coefficients[-2::-1], term.axes[::-1], strict=True):
-            parts = [(axes + axis, c) for axes, c in parts] + [(axes, differentiate(c, axis)) for axes, c in parts]
-            parts = [(axes, multiply(factor, c)) for axes, c in parts if not c.equals(0)]
-        for axes, coefficient in parts:
-            name = f"u_{''.join(sorted(axes))}" if axes else "u"
-            collected[name] = add(collected.get(name, ZERO), coefficient)
-    return dict(sorted(collected.items(), key=lambda item: -len(item[0])))
 
 
 def _applied_twice(form: Form) -> Form:
@@ -80,6 +66,12 @@ def _applied_twice(form: Form) -> Form:
             result = result.differentiated(axis).scaled(term.coefficients[0])
         results.append(result)
     return total(results)
+
+
+def ito_drift(equation: Equation) -> Form:
+    """The drift with the corrections of all single noises. Those of families and fields are left out."""
+    singles = [n.form for n in equation.noises if equation.stratonovich and not n.indices and n.correlation is None]
+    return total([equation.drift, *(_applied_twice(form).scaled(number(0.5)) for form in singles)])
 
 
 def _summation(noise: Noise) -> str:
@@ -120,13 +112,20 @@ def equation_text(equation: Equation, stratonovich: bool) -> str:
 
 def domain_text(axes: tuple[Axis, ...]) -> str:
     def described(axis: Axis) -> str:
-        walls = [f"{wall} {text(value)}" for wall, value in zip(axis.walls, axis.values, strict=True)]
-        ends = {
-            "periodic": "periodic",
-            "line": f"center {axis.center:g}, scale {axis.scale:g}",
-            "walls": " | ".join(walls),
-        }
-        return f"{axis.name} in [{axis.interval[0]:g}, {axis.interval[1]:g}], {ends[axis.kind]}, {axis.points} points"
+        walls = [
+            {"dirichlet": f"dirichlet {text(value)}", "neumann": f"neumann {text(value)}"}.get(kind, "none")
+            if ratio.equals(0)
+            else f"u_{axis.name} + {text(ratio, _PRODUCT)}*u = {text(value)}".replace("+ -", "- ")
+            for kind, value, ratio, _ in axis.walls
+            if kind != "far"
+        ]
+        parts = [f"{axis.name} in [{axis.interval[0]:g}, {axis.interval[1]:g}]", " | ".join(walls)]
+        parts += ["periodic"] * (axis.kind == "periodic")
+        if axis.breaks:
+            parts.append(f"breaks at {' '.join(f'{each:.6g}' for each in axis.breaks)}")
+        elif "line" in axis.kind:
+            parts.append(f"center {axis.center:g}, " * (axis.kind == "line") + f"scale {axis.scale:g}")
+        return ", ".join(filter(None, [*parts, f"{axis.points} points"]))
 
     return "; ".join(map(described, axes))
 

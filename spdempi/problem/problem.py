@@ -36,7 +36,10 @@ class Pde:
     @property
     def time_dependent_coefficients(self) -> list[tuple[Node, Mapping[str, Any]]]:
         """The coefficients, sources and wall values that depend on t, each with its family's indices."""
-        fixed = [*self.equation.drift.coefficients, *(value for axis in self.axes for value in axis.values)]
+        fixed = [
+            *self.equation.drift.coefficients,
+            *(each for axis in self.axes for wall in axis.walls for each in (wall.value, wall.ratio)),
+        ]
         found: list[tuple[Node, Mapping[str, Any]]] = [(node, {}) for node in fixed]
         found += [(node, noise.indices) for noise in self.equation.noises for node in noise.form.coefficients]
         return [(node, indices) for node, indices in found if "t" in node.free]
@@ -46,7 +49,8 @@ class Pde:
 class Problem:
     """What to solve and how. `configuration` is the input from which it was read.
 
-    `checksums` has the SHA-256 of each file that the configuration names.
+    `time.end` and `time.outputs` count from `time.start`. `checksums` has the SHA-256 of each file that the
+    configuration names.
     """
 
     model: "Pde | Matrices"
@@ -66,13 +70,9 @@ def read_problem(source: Any, folder: Path = Path()) -> Problem:
     """Check a configuration, given as nested tables, and build its problem. The files it names are in `folder`."""
     configuration, files = table("", _plain(source), _TABLES), DataFiles(folder)
     model, scope = _read_model(configuration, files)
-    time = settings("time", configuration["time"], Time, scope)
-    if not 1e-100 < time.end < 1e100:
-        raise InputError(f"time.end: {time.end:g} is too near the ends of floating point. Change the unit of time.")
-    if isinstance(time.outputs, tuple) and not all(0 <= each <= time.end * (1 + 1e-12) for each in time.outputs):
-        raise InputError(f"time.outputs: every time must lie between 0 and time.end = {time.end:g}.")
+    time = _elapsed(settings("time", configuration["time"], Time, scope))
     if isinstance(model, Pde):
-        ranges = {axis.name: axis.interval for axis in model.axes} | {"t": (0.0, time.end)}
+        ranges = {axis.name: axis.interval for axis in model.axes} | {"t": (time.start, time.start + time.end)}
         require_coverage(scope, ranges, periodic=[axis.name for axis in model.axes if axis.kind == "periodic"])
     method = settings("method", configuration.get("method", {}), Method, scope, name=_word_if_text)
     output = settings(
@@ -98,6 +98,22 @@ def _read_model(configuration: dict[str, Any], files: DataFiles) -> tuple["Pde |
 
     scope = Scope((), parameters)
     return read_matrices(configuration["matrices"], files), scope
+
+
+def _elapsed(time: Time) -> Time:
+    """The same times, counted from the start."""
+    span, outputs = time.end - time.start, time.outputs
+    if span <= 0:
+        raise InputError(f"time.end: expected a positive length of time after {time.start:g}, found {time.end:g}.")
+    if not max(1e-100, 1e-9 * abs(time.start)) < span < 1e100:
+        raise InputError(
+            f"time.end: a span of {span:g} is too near the ends of floating point. Change the unit of time."
+        )
+    if isinstance(outputs, tuple):
+        outputs = tuple(each - time.start for each in outputs)
+        if not all(0 <= each <= span * (1 + 1e-12) for each in outputs):
+            raise InputError(f"time.outputs: every time must lie between {time.start:g} and time.end = {time.end:g}.")
+    return Time(span, outputs, time.start)
 
 
 def _word_if_text(value: Any) -> Any:

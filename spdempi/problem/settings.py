@@ -29,8 +29,9 @@ Powers = Annotated[tuple[Order, ...], Meta(description=f"a list of powers up to 
 class Time(Struct, frozen=True):
     """`outputs` is a count of equal intervals, or the times themselves."""
 
-    end: Positive
+    end: float
     outputs: Intervals | Times = 10
+    start: float = 0.0
 
 
 class Method(Struct, frozen=True):

@@ -85,10 +85,10 @@ def negate(node: Node) -> Node:
 
 
 def evaluate(node: Node, variables: Mapping[str, Any], on_grid: Callable[[Node], Any] | None = None) -> Any:
-    """The value of `node`. `on_grid` supplies what only a grid can: arrays, and derivatives of given parameters."""
+    """The value of `node`. `on_grid` supplies what only a grid can: arrays, their derivatives, and point masses."""
     if node.op == "number":
         return node.value
-    if node.op in OPERATIONS:
+    if node.op in OPERATIONS and node.op != "delta":
         return OPERATIONS[node.op].evaluate(*[evaluate(arg, variables, on_grid) for arg in node.args])
     if node.op == "symbol":
         return variables[node.value]
