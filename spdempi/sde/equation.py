@@ -54,6 +54,8 @@ class LinearSDE(ABC):
     """An equation on the times from 0 to `end`. `readout` turns its states into the values that the user sees."""
 
     end: float
+    start = 0.0
+    """The user's t at the time 0."""
     unknowns: int
     affine: bool
     noise_count: int

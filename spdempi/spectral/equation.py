@@ -1,15 +1,16 @@
 """A typed equation on a grid, as a `LinearSDE`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
 from spdempi.arrays import Array, scrambled
 from spdempi.problem.equation import Noise
-from spdempi.problem.forms import Form
 from spdempi.problem.problem import Pde
+from spdempi.problem.settings import Time
 from spdempi.problem.tree import Node
 from spdempi.sde.dynamics import Dynamics, Window
 from spdempi.sde.equation import LinearSDE, Rates, Work
@@ -20,25 +21,39 @@ from spdempi.spectral.grid_operators import GridOperators
 from spdempi.spectral.matrix_free import MatrixFreeDynamics
 from spdempi.spectral.operator import Chain, Operator, combined
 from spdempi.spectral.readout import GridReadout
-from spdempi.spectral.sampling import sample
+from spdempi.spectral.sampling import projected, sample
 from spdempi.spectral.timeline import smooth_pieces
-from spdempi.spectral.walls import wall_values
+from spdempi.spectral.walls import wall_ratios, wall_values
 from spdempi.spectral.wellposed import require_parabolic
 from spdempi.spectral.window import ModeWindow
 
 _SMALLEST_WINDOWED = 2048  # unknowns; below it, watching a window costs more than it saves
 _FINEST_WINDOW = 1e-14  # round-off fills every mode at this level
 _SURVEYED_TIMES, _ON_LARGE_GRIDS, _LARGE_GRID = 65, 9, 10**5
+_LARGEST_FACTORED_VOLUME = 6000  # unknowns in three dimensions, unless transforms solve; it takes many seconds
 _TEST_DEGREE = 3  # low enough for two operators with smooth coefficients to stay within the grid
 
 
 class SpectralSDE(LinearSDE):
-    """`profiles` holds the φ_k of each noise field, by its key."""
+    """Its time 0 is the user's t = `time.start`. `profiles` holds the φ_k of each noise field, by its key.
 
-    def __init__(self, pde: Pde, end: float, grid: Grid, profiles: Mapping[str, Array]) -> None:
-        self.pde, self.end, self.grid, self.profiles = pde, end, grid, profiles
+    A start or source whose node is in `quadratures` is rough: it is sampled on that finer grid, and projected.
+    `odd_times` are those at which some coefficient changes quickly.
+    """
+
+    def __init__(
+        self,
+        pde: Pde,
+        time: Time,
+        grid: Grid,
+        profiles: Mapping[str, Array],
+        quadratures: Mapping[Node, Grid],
+        odd_times: Sequence[float] = (),
+    ) -> None:
+        self.pde, self.start, self.end, self.grid, self.profiles = pde, time.start, time.end, grid, profiles
+        self.quadratures, self.odd_times = quadratures, odd_times
         self.readout, self.unknowns, self.stiff, self.size_keys = (
-            GridReadout(grid),
+            GridReadout(grid, time.start),
             grid.unknowns,
             grid.stiff,
             grid.keys,
@@ -49,7 +64,9 @@ class SpectralSDE(LinearSDE):
         self.white = any(noise.white for noise in self.noises)
         self.time_dependent = bool(pde.time_dependent_coefficients)
         constants = [pde.equation.drift.source, *(noise.form.source for noise in self.noises)]
-        self.affine = not all(node.equals(0) for node in (*constants, *(v for axis in pde.axes for v in axis.values)))
+        self.affine = not all(
+            node.equals(0) for node in (*constants, *(wall.value for axis in pde.axes for wall in axis.walls))
+        )
         self._steady: dict[str, Operator] = {}
         self._latest: tuple[float, GridOperators] | None = None
 
@@ -64,26 +81,30 @@ class SpectralSDE(LinearSDE):
         return self.extended(np.reshape(states, (len(nodes), self.unknowns)), 0.0)
 
     def _initial_state(self, key: str, node: Node) -> Array:
-        return self.grid.states(sample(key, node, self.grid, t=0.0))
+        return self.at(0.0).states(self._load(key, node, t=self.start))
+
+    def _load(self, key: str, node: Node, **variables: Any) -> Array:
+        fine = self.quadratures.get(node, self.grid)
+        return projected(sample(key, node, fine, **variables), fine, self.grid)
 
     def at(self, time: float) -> GridOperators:
         """Refuses coefficients that are not finite or not parabolic."""
         if self._latest is None or (self.time_dependent and self._latest[0] != time):
-            equation, grid = self.pde.equation, self.grid
-            drift = self._operator(equation.drift_entry, time)
-            noises = [self._operator(noise, time) for noise in self.noises]
-            require_parabolic(drift, [] if equation.stratonovich else noises, time if self.time_dependent else None)
+            equation, grid, clock = self.pde.equation, self.grid, self.start + time
+            drift = self._operator(equation.drift_entry, clock)
+            noises = [self._operator(noise, clock) for noise in self.noises]
+            require_parabolic(drift, [] if equation.stratonovich else noises, clock if self.time_dependent else None)
             if equation.stratonovich:
                 parts = [drift, *(noise.half_square() for noise in noises)]
                 drift = combined(grid, 1, (c for part in parts for c in part.chains), (p.source for p in parts))
-            drift = replace(drift, upwind=True)
-            self._latest = time, GridOperators(grid, self.size, drift, noises, wall_values(grid, time))
+            drift = replace(drift, upwind=True, ratios=wall_ratios(grid, clock))
+            self._latest = time, GridOperators(grid, self.size, drift, noises, wall_values(grid, clock))
         return self._latest[1]
 
     def _operator(self, entry: Noise, time: float) -> Operator:
         if entry.key in self._steady:
             return self._steady[entry.key]
-        operator = sampled_operator(entry.key, entry.form, entry.indices, self.grid, time)
+        operator = sampled_operator(entry, self.grid, time, self._load)
         if entry.key in self.profiles:
             operator = operator.scaled(self.profiles[entry.key][:, None])
         if "t" not in entry.form.free:
@@ -91,7 +112,22 @@ class SpectralSDE(LinearSDE):
         return operator
 
     def large_dynamics(self, accuracy: float) -> Dynamics:
+        if self.grid.broken and self.can_be_factored:
+            from spdempi.matrices.operators import SparseDynamics  # these import SciPy
+            from spdempi.spectral.assembled import assembled
+
+            return SparseDynamics(assembled(self, self.at(0.0)))
         return MatrixFreeDynamics(self, self.grid, self.at, accuracy)
+
+    @property
+    def can_be_factored(self) -> bool:
+        """Whether sparse factors of the shifted drift are of use and affordable. A Fourier axis couples whole lines."""
+        dimensions, dense_axes = len(self.grid.shape), sum(basis.banded for basis in self.grid.bases.values())
+        return (
+            not self.time_dependent
+            and dense_axes <= 1
+            and (dimensions < 3 or (self.size <= _LARGEST_FACTORED_VOLUME and self.work.solve > 0))
+        )
 
     def window(self, whole: Dynamics, accuracy: float, extent: int) -> Window:
         if isinstance(whole, MatrixFreeDynamics) and self.size > _SMALLEST_WINDOWED and accuracy > _FINEST_WINDOW:
@@ -102,7 +138,8 @@ class SpectralSDE(LinearSDE):
     def rates(self) -> Rates:
         """Sampling them over time also finds coefficients that go wrong later."""
         count = 1 if not self.time_dependent else _SURVEYED_TIMES if self.size < _LARGE_GRID else _ON_LARGE_GRIDS
-        return traits.rates(self.grid, (self.at(self.end * step / max(count - 1, 1)) for step in range(count)))
+        times = [*(self.end * step / max(count - 1, 1) for step in range(count)), *self.odd_times[:count]]
+        return traits.rates(self.grid, map(self.at, times))
 
     @cached_property
     def work(self) -> Work:
@@ -113,11 +150,15 @@ class SpectralSDE(LinearSDE):
         return self.extended(self.grid.from_modes(smooth * scrambled(1, self.unknowns)), 1.0)
 
     def smooth_pieces(self, accuracy: float) -> list[float]:
-        return smooth_pieces(self.pde.time_dependent_coefficients, self.grid, self.end, accuracy)
+        return smooth_pieces(self.pde.time_dependent_coefficients, self.grid, self.start, self.end, accuracy)
 
 
-def sampled_operator(key: str, form: Form, indices: Mapping[str, Sequence[float]], grid: Grid, time: float) -> Operator:
-    """The operator of a form at one time, with a member for each combination of the `indices`."""
+def sampled_operator(entry: Noise, grid: Grid, time: float, load: Callable[..., Array] | None = None) -> Operator:
+    """The entry's operator at the user's time t, with a member for each combination of its indices.
+
+    `load` samples its source. Without it, the source is left out.
+    """
+    key, form, indices = entry.key, entry.form, entry.indices
     dimensions = 2 + len(grid.shape)
     combinations = np.meshgrid(*(np.array(each, float) for each in indices.values()), indexing="ij") if indices else ()
     members = [spread(values.ravel(), -dimensions) for values in combinations]
@@ -134,5 +175,7 @@ def sampled_operator(key: str, form: Form, indices: Mapping[str, Sequence[float]
         )
         for term in form.terms
     )
-    source = None if form.source.equals(0) else values(form.source)
+    source = (
+        None if form.source.equals(0) or not load else np.array(load(key, form.source, **variables), ndmin=dimensions)
+    )
     return combined(grid, len(members[0]) if members else 1, chains, [source])

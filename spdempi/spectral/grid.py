@@ -30,7 +30,9 @@ class Grid:
         self.free: Any = (..., *(basis.free for basis in self.bases.values()))  # indexes fields
         self.free_shape = tuple(len(basis.nodes[basis.free]) for basis in self.bases.values())
         self.unknowns = math.prod(self.free_shape)
-        self.coordinates = {basis.axis.name: spread(basis.nodes, dim) for dim, basis in self.bases.items()}
+        self.coordinates = {basis.axis.name: spread(basis.sites, dim) for dim, basis in self.bases.items()}
+        self.site_shape = tuple(len(basis.sites) for basis in self.bases.values())
+        self.broken = self.site_shape != self.shape
         self.stiff = any(basis.stiff for basis in self.bases.values())
         self.keys = ", ".join(f"domain.{axis.name}.points" for axis in axes)
 
@@ -64,6 +66,20 @@ class Grid:
         fields = np.zeros((*states.shape[:-1], *self.shape))
         fields[self.free] = inner
         return fields
+
+    def split(self, fields: Array) -> Array:
+        """Fields at the sites, where operators work; see `Basis`."""
+        for dim, basis in self.bases.items() if self.broken else ():
+            fields = basis.split(fields, dim)
+        return fields
+
+    def join(self, values: Array, capacity: Array | None = None) -> Array:
+        """From the sites to the nodes, where each site counts by its weight and its `capacity`."""
+        if capacity is not None:
+            return np.asarray(self.join(values * capacity) / self.join(capacity))
+        for dim, basis in self.bases.items() if self.broken else ():
+            values = basis.join(values, dim)
+        return values
 
     def to_modes(self, states: Array) -> Array:
         """States in the eigenfunctions of the Laplacian: an orthogonal map."""

@@ -20,7 +20,12 @@ class GridOperators(Operators):
     ) -> None:
         self.grid, self.size, self.drift_terms, self.noises, self._walls = grid, size, drift, noises, walls
         self.general_count = sum(noise.members for noise in noises if noise.order)
+        self.capacity = drift.capacity() if grid.broken else None
         self._offsets: dict[int, Array] = {}
+
+    def states(self, values: Array) -> Array:
+        """The states, without the last entry of an affine equation, for values at the sites."""
+        return self.grid.states(self.grid.join(values, self.capacity))
 
     def drift(self, states: Array) -> Array:
         return self._apply([self.drift_terms], states)[0]
@@ -44,12 +49,12 @@ class GridOperators(Operators):
     def offset(self, operator: Operator) -> Array:
         """What the operator gives for the zero state, from its source and the walls: shape (members, 1, unknowns)."""
         if id(operator) not in self._offsets:
-            fields = np.zeros((operator.members, 1, *self.grid.shape))
+            fields = np.zeros((operator.members, 1, *self.grid.site_shape))
             if operator.source is not None:
                 fields += operator.source
             if self._walls is not None:
-                fields += operator.apply(self._walls.lift[None], slopes=self._walls.slopes)
-            self._offsets[id(operator)] = self.grid.states(fields)
+                fields += operator.apply(self.grid.split(self._walls.lift)[None], slopes=self._walls.slopes)
+            self._offsets[id(operator)] = self.states(fields)
         return self._offsets[id(operator)]
 
     def _apply(self, operators: Sequence[Operator], states: Array) -> Array:
@@ -58,14 +63,14 @@ class GridOperators(Operators):
         For a single operator, `states` may also be (members, batch, size), one batch for each member.
         """
         grid, unknowns = self.grid, self.grid.unknowns
-        fields = grid.fields(states[..., :unknowns]) if operators else states
+        fields = grid.split(grid.fields(states[..., :unknowns])) if operators else states
         known: Derivatives = {}
         results = np.empty((sum(operator.members for operator in operators), *states.shape[-2:]))
         results[..., unknowns:] = 0
         first = 0
         for operator in operators:
             share = results[first : first + operator.members, :, :unknowns]
-            share[...] = grid.states(operator.apply(fields, known))
+            share[...] = self.states(operator.apply(fields, known))
             if self.size > unknowns:
                 share += states[..., -1:] * self.offset(operator)
             first += operator.members

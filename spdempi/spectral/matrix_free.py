@@ -145,7 +145,9 @@ class MatrixFreeDynamics(Dynamics):
         if self._sparse_drift is not None:
             return _row_by_row(self._sparse_drift, modes)
         grid = self.grid
-        applied = grid.states(operators.drift_terms.apply(grid.fields(self._transforms.from_modes(modes))))[0]
+        applied = operators.states(
+            operators.drift_terms.apply(grid.split(grid.fields(self._transforms.from_modes(modes))))
+        )[0]
         return self._transforms.to_modes(np.broadcast_to(applied, (len(modes), grid.unknowns)))
 
     def _iterate(self, operators: GridOperators, weight: float, preconditioner: Array, right: Array) -> Array:

@@ -1,11 +1,12 @@
-"""Differential operators with sampled coefficients, applied to batches of fields.
+"""Differential operators with sampled coefficients, applied to batches of values at the sites of a grid.
 
-Coefficients have the shape (members, 1, *grid.shape), with length one wherever they are constant. A family
-of noises is one operator with many members. Applied to (batch, *grid.shape), it gives (members, batch, *grid.shape).
+Coefficients have the shape (members, 1, *grid.site_shape), with length one wherever they are constant. A family
+of noises is one operator with many members. Applied to (batch, *grid.site_shape), it gives (members, batch,
+*grid.site_shape).
 """
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from spdempi.arrays import Array
 from spdempi.spectral.bases.basis import spread
 from spdempi.spectral.grid import Grid
 
+_CONTINUOUS = 1e-9  # the two sites of a node lie slightly apart, so a smooth coefficient differs this much at most
 Derivatives = dict[tuple[int, ...], Array]
 
 
@@ -46,7 +48,8 @@ class Operator:
     """u ↦ the sum of the `chains` applied to u, plus a `source`.
 
     With `upwind`, advection takes the given slope on a Neumann wall through which it flows in. The weak condition
-    scales with the diffusivity, and alone would leave such a wall almost free.
+    scales with the diffusivity, and alone would leave such a wall almost free. `ratios` are the r of walls with
+    u' + r u given, by dimension.
     """
 
     grid: Grid
@@ -54,6 +57,7 @@ class Operator:
     chains: tuple[Chain, ...]
     source: Array | None
     upwind: bool = False
+    ratios: Mapping[int, Array] = field(default_factory=dict)
 
     @property
     def order(self) -> int:
@@ -88,7 +92,16 @@ class Operator:
             diffusivity = chain._replace(outer=np.ones(1)).leading
             if basis.wall_penalty is not None:
                 misfit = self._derivative(fields, (dim,), known) - slopes.get(dim, 0.0)
+                if dim in self.ratios:
+                    misfit = misfit + self.ratios[dim] * fields
                 values = values + spread(basis.wall_penalty, dim) * diffusivity * misfit
+            for trace, lift in basis.open_ends if (middle := chain.under[0]) is not None else ():
+                # The flux there is the product of the limits, which the interpolant of the product misses slightly.
+                slope = basis.derivative(fields if chain.under[1] is None else chain.under[1] * fields, dim)
+                at_end = [
+                    (spread(trace, dim) * each).sum(axis=dim, keepdims=True) for each in (middle * slope, middle, slope)
+                ]
+                values = values + spread(lift, dim) * (at_end[0] - at_end[1] * at_end[2])
             if basis.top_mode is not None and chain.with_top_mode:
                 mode, dual = spread(basis.top_mode, dim), spread(basis.top_mode * basis.weights, dim)
                 average = (diffusivity * mode * dual).sum(axis=dim, keepdims=True) / (mode * dual).sum()
@@ -99,10 +112,24 @@ class Operator:
             and len(chain.dims) == 1
             and (penalty := self.grid.bases[chain.dims[0]].wall_penalty) is not None
         ):
-            dim, speed = chain.dims[0], chain.leading
+            dim, speed = chain.dims[0], chain.leading * (self.ratios.get(chain.dims[0], 0.0) == 0)
             misfit = self._derivative(fields, (dim,), known) - slopes.get(dim, 0.0)
             values = values - speed * (speed * spread(penalty, dim) < 0) * misfit
         return values
+
+    def capacity(self) -> Array | None:
+        """1/o for a drift o ∂(a ∂u) + ..., relative to its average across each break; None if o never jumps.
+
+        With it as the weight of the sites, the flux a ∂u stays continuous, and the scheme dissipates.
+        """
+        capacity = np.ones((1,) * len(self.grid.shape))
+        for dim, basis in self.grid.bases.items():
+            own = average = np.zeros(1)
+            for chain in [chain for chain in self.chains if basis.broken and chain.dims == (dim, dim)]:
+                outer, inner = chain.outer[0, 0], chain._replace(outer=np.ones_like(chain.outer)).leading[0, 0]
+                own, average = own + outer * inner, average + (outer + basis.across(outer, dim)) / 2 * inner
+            capacity = capacity * np.divide(average, own, out=np.ones_like(own), where=(own > 0) & (average > 0))
+        return capacity if np.ptp(capacity) > _CONTINUOUS else None
 
     def scaled(self, factor: Array) -> "Operator":
         """The operator times a coefficient, which may bring members of its own."""
@@ -124,7 +151,7 @@ class Operator:
                 chains += self._summed_over_members(pulled_outward(product))
         source = None
         if self.source is not None and self.chains:
-            applied = self.apply(np.broadcast_to(self.source, (self.members, 1, *self.grid.shape)))
+            applied = self.apply(np.broadcast_to(self.source, (self.members, 1, *self.grid.site_shape)))
             source = applied.sum(axis=0, keepdims=True) / 2
         return Operator(self.grid, 1, tuple(chains), source)
 

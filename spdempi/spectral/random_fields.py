@@ -1,6 +1,7 @@
 """Expand a Wiener field into independent noises: W = Σ_k φ_k(x) w_k(t), with the correlation Σ_k φ_k(x) φ_k(x2)."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
@@ -19,20 +20,21 @@ Kernel = Callable[[Array, Array], Array]
 
 
 def white_profiles(grid: Grid) -> Array:
-    """φ_k for white noise: an orthonormal basis of the grid, shape (unknowns, *grid.shape)."""
-    return grid.fields(np.eye(grid.unknowns))
+    """φ_k for white noise: an orthonormal basis of the grid, shape (unknowns, *grid.site_shape)."""
+    return grid.split(grid.fields(np.eye(grid.unknowns)))
 
 
 def correlated_profiles(noise: Noise, grid: Grid, cut: float) -> Array:
-    """φ_k = √λ_k times the eigenfunctions of the correlation, shape (terms, *grid.shape).
+    """φ_k = √λ_k times the eigenfunctions of the correlation, shape (terms, *grid.site_shape).
 
     The terms left out hold at most the fraction `cut` of the field's variance.
     """
     key = f"{noise.key}.correlation"
     kernel = _kernel(key, noise, grid)
-    root = np.sqrt(grid.weights.ravel())
-    whole = grid.points <= _LARGEST_MATRIX
-    picked = np.sort(np.random.default_rng(0).permutation(grid.points)[:_LARGEST_MATRIX])
+    root = np.sqrt(reduce(np.multiply.outer, (basis.site_weights for basis in grid.bases.values())).ravel())
+    points = len(root)
+    whole = points <= _LARGEST_MATRIX
+    picked = np.sort(np.random.default_rng(0).permutation(points)[:_LARGEST_MATRIX])
     matrix = kernel(picked[:, None], picked[None, :])
     if largest(matrix - matrix.T) > _ROUND_OFF * largest(matrix):
         raise InputError(f"{key}: the kernel is not symmetric. It must not change when x and x2 change places.")
@@ -43,13 +45,13 @@ def correlated_profiles(noise: Noise, grid: Grid, cut: float) -> Array:
         kept = leading_count(variances[::-1], max(cut, 1e-14) * variances.sum())
         weighted = (vectors * np.sqrt(np.abs(variances))).T[::-1][:kept]
     else:
-        most = int(np.sqrt(_CHOLESKY_WORK / grid.points))
+        most = int(np.sqrt(_CHOLESKY_WORK / points))
         if leading_count(variances[::-1], max(cut, 1e-13) * variances.sum()) > most:  # even the sample needs more
             raise _too_rough(key, most)
-        factor = _pivoted_cholesky(key, kernel, grid.points, most, cut / 10) * root
+        factor = _pivoted_cholesky(key, kernel, points, most, cut / 10) * root
         variances, vectors = np.linalg.eigh(factor @ factor.T)
         weighted = vectors.T[::-1][: leading_count(variances[::-1], cut * variances.sum())] @ factor
-    return np.reshape(weighted / root, (-1, *grid.shape))
+    return np.reshape(weighted / root, (-1, *grid.site_shape))
 
 
 def _indefinite(key: str) -> InputError:
@@ -65,8 +67,8 @@ def _kernel(key: str, noise: Noise, grid: Grid) -> Kernel:
     def kernel(first: Array, second: Array) -> Array:
         variables = {}
         for suffix, flat in (("", first), ("2", second)):
-            for basis, index in zip(grid.bases.values(), np.unravel_index(flat, grid.shape), strict=True):
-                variables[basis.axis.name + suffix] = basis.nodes[index]
+            for basis, index in zip(grid.bases.values(), np.unravel_index(flat, grid.site_shape), strict=True):
+                variables[basis.axis.name + suffix] = basis.sites[index]
 
         assert noise.correlation is not None
         with np.errstate(all="ignore"), blaming(key):

@@ -1,6 +1,8 @@
 """Evaluate expressions on a grid."""
 
+import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -8,8 +10,11 @@ import numpy as np
 from spdempi.arrays import Array, largest
 from spdempi.errors import InputError
 from spdempi.limits import LARGEST_COEFFICIENT
+from spdempi.problem.delta import axis_of
+from spdempi.problem.derivative import differentiate
 from spdempi.problem.functions import DERIVATIVES
 from spdempi.problem.tree import Node, evaluate
+from spdempi.spectral.bases.basis import Basis, along
 from spdempi.spectral.grid import Grid
 
 
@@ -28,7 +33,7 @@ def array_values(node: Node, grid: Grid) -> Array:
 
 
 def sample(key: str, node: Node, grid: Grid, **others: Any) -> Array:
-    """The finite values of `node` on the grid, with the variables `others` (t, indices of a family).
+    """The finite values of `node` at the sites, with the variables `others` (t, indices of a family).
 
     The result broadcasts against fields: it has length one along each axis on which it does not depend.
     """
@@ -38,7 +43,9 @@ def sample(key: str, node: Node, grid: Grid, **others: Any) -> Array:
 
     def on_grid(leaf: Node) -> Any:
         if leaf.op == "given":
-            return array_values(leaf, grid)
+            return grid.split(array_values(leaf, grid))
+        if leaf.op == "delta":
+            return _point_mass(leaf, grid, variables)
         dim = grid.dims[DERIVATIVES[leaf.op]]
         if grid.bases[dim].decaying:
             raise InputError(
@@ -46,12 +53,42 @@ def sample(key: str, node: Node, grid: Grid, **others: Any) -> Array:
                 "Give its derivative as another parameter."
             )
         inner = evaluate(leaf.args[0], variables, on_grid)
-        return grid.bases[dim].derivative(inner * np.ones(grid.shape), dim)
+        return grid.bases[dim].derivative(inner * np.ones(grid.site_shape), dim)
 
     with np.errstate(all="ignore"):
         values = np.array(evaluate(node, variables, on_grid), dtype=float, ndmin=len(grid.shape), copy=None)
     require_finite(key, values, {name: variables[name] for name in sorted(node.free)})
     return values
+
+
+def _point_mass(delta: Node, grid: Grid, variables: Mapping[str, Any]) -> Array:
+    """The values whose quadrature with any function of the basis gives that function's value at the point."""
+    name = axis_of(delta)
+    dim, slope = grid.dims[name], evaluate(differentiate(delta.args[0], name), variables)
+    places = np.array(-evaluate(delta.args[0], {**variables, name: 0.0}) / slope, ndmin=-dim)
+    basis, (left, right) = grid.bases[dim], grid.axes[dim].interval
+    flat = left + (places.ravel() - left) % (right - left) if basis.axis.kind == "periodic" else places.ravel()
+    for edge in filter(math.isfinite, basis.axis.edges):  # round-off must not put it outside a wall, or beside a break
+        flat = np.where(np.abs(flat - edge) <= 16 * np.spacing(abs(edge)), edge, flat)
+    values = np.where(np.isfinite(flat)[:, None], basis.site_cardinals(np.nan_to_num(flat)), np.nan)
+    on_edge = np.isin(flat, basis.axis.edges)[:, None]
+    values = np.where(on_edge, (values + basis.across(values, -1)) / 2, values) / basis.site_weights
+    return np.asarray(np.moveaxis(values.reshape(*places.squeeze(dim).shape, -1), -1, dim) / np.abs(slope))
+
+
+def projected(values: Array, fine: Grid, grid: Grid) -> Array:
+    """The L² projection of values at the sites of a `fine` grid, as values at the sites of `grid`."""
+    for dim, basis in grid.bases.items():
+        if fine.axes[dim] is not grid.axes[dim] and (values.shape[dim] > 1 or basis.decaying):
+            values = along(
+                _projector(fine.bases[dim], basis), values * np.ones_like(fine.coordinates[basis.axis.name]), dim
+            )
+    return values
+
+
+@lru_cache(maxsize=8)
+def _projector(fine: Basis, basis: Basis) -> Array:
+    return np.asarray(basis.site_cardinals(fine.sites).T * fine.site_weights / basis.site_weights[:, None])
 
 
 def require_finite(key: str, values: Array, variables: Mapping[str, Any]) -> None:

@@ -4,19 +4,20 @@ from functools import lru_cache
 
 from spdempi.problem.domain import Axis
 from spdempi.spectral.bases.basis import Basis
+from spdempi.spectral.bases.elements import Elements
 from spdempi.spectral.bases.fourier import Fourier
 from spdempi.spectral.bases.hermite import Hermite
-from spdempi.spectral.bases.legendre import Legendre
 
-BASES: dict[str, type[Basis]] = {
-    "periodic": Fourier,
-    "walls": Legendre,
-    "line": Hermite,
-}
+BASES: dict[str, type[Basis]] = {"periodic": Fourier, "walls": Elements, "half-line": Elements, "line": Hermite}
+_LARGEST_REMEMBERED = 256  # points; a sweep of small problems would otherwise spend its time on building bases
 
-_remembered = lru_cache(maxsize=16)(lambda axis: BASES[axis.kind](axis))
+
+def _built(axis: Axis) -> Basis:
+    return (Elements if axis.counts else BASES[axis.kind])(axis)
+
+
+_remembered = lru_cache(maxsize=16)(_built)
 
 
 def basis_for(axis: Axis) -> Basis:
-    """Small bases are remembered, since a sweep of small problems would otherwise spend its time on building them."""
-    return _remembered(axis) if axis.points <= 256 else BASES[axis.kind](axis)
+    return _remembered(axis) if axis.points <= _LARGEST_REMEMBERED else _built(axis)

@@ -1,5 +1,7 @@
 """What the rest of the program knows about a basis along one axis."""
 
+import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +14,7 @@ def along(matrix: Array, values: Array, dim: int) -> Array:
     """Apply `matrix` along the dimension `dim` of `values`, which counts from the end (-1, -2 or -3)."""
     if dim == -1:
         return times_matrix(values, matrix.T)
-    product: Array = matrix @ values.reshape(*values.shape[: dim + 1], -1)
+    product: Array = matrix @ values.reshape(*values.shape[: dim + 1], math.prod(values.shape[dim + 1 :]))
     return product.reshape(*values.shape[:dim], len(matrix), *values.shape[dim + 1 :])
 
 
@@ -24,16 +26,22 @@ def spread(vector: Array, dim: int) -> Array:
 class Basis:
     """Nodes, quadrature and differentiation along one axis.
 
-    A subclass sets `nodes` and `weights`, each of shape (points,), and two (points, points) matrices:
-    `differentiation`, from values to the values of the derivative, and `analysis`, from values to
-    coefficients by rising degree. The methods below follow from those, and may be replaced by faster ones.
+    Unknowns sit at the `nodes`. Operators work at the `sites`, where data are sampled: the same points, unless the
+    basis is `broken` into elements, and a node has a site on each side. A subclass sets the four vectors and the
+    matrix below, and gives `site_cardinals` and `spectra`. The other methods follow, and may be replaced by faster
+    ones.
     """
 
     nodes: Array
     weights: Array
+    sites: Array
+    site_weights: Array
     differentiation: Array
-    analysis: Array
+    """From values at the sites to those of the derivative."""
 
+    broken = False
+    open_ends: Sequence[tuple[Array, Array]] = ()
+    """For each end without a node: the row that extrapolates to it, and the column that lifts a flux there."""
     free = slice(None)
     """The nodes that carry an unknown: all but those on a Dirichlet wall."""
 
@@ -63,9 +71,25 @@ class Basis:
     def derivative(self, values: Array, dim: int) -> Array:
         return along(self.differentiation, values, dim)
 
-    def spectrum(self, values: Array, dim: int) -> Array:
-        """The coefficients of `values` along `dim`, by rising degree."""
-        return along(self.analysis, values, dim)
+    def site_cardinals(self, points: Array) -> Array:
+        """The matrix that interpolates from the sites to these points: shape (len(points), sites)."""
+        raise NotImplementedError
+
+    def spectra(self, values: Array, dim: int) -> list[Array]:
+        """For each element, the coefficients along `dim` of values at the nodes, by rising degree, in their units."""
+        raise NotImplementedError
+
+    def split(self, values: Array, dim: int) -> Array:
+        """From the nodes to the sites."""
+        return values
+
+    def join(self, values: Array, dim: int) -> Array:
+        """From the sites to the nodes: the average by the weights."""
+        return values
+
+    def across(self, values: Array, dim: int) -> Array:
+        """At each site, the value at the other site of its node, if there is one."""
+        return values
 
     def to_modes(self, states: Array, dim: int) -> Array:
         """An orthogonal map from states (values at the free nodes, times √weights) to eigenfunctions of u_xx."""
@@ -80,13 +104,11 @@ class Basis:
 
     def advice(self, second_moment: Array) -> str:
         """What to change when a solution, with E u² of shape (times, points) along this axis, is not resolved."""
-        return f"Raise domain.{self.axis.name}.points, to {2 * self.axis.points} for a start."
+        return f"Raise domain.{self.axis.name}.points to {2 * self.axis.points} for a start, or leave it out."
 
     @cached_property
     def _eigenpairs(self) -> tuple[Array, Array]:
         second = self.differentiation @ self.differentiation
-        if self.wall_penalty is not None:
-            second += self.wall_penalty[:, None] * self.differentiation
         if self.top_mode is not None:
             second -= np.outer(self.top_mode, self.top_mode * self.weights)
         root = np.sqrt(self.weights)

@@ -20,8 +20,8 @@ class Fourier(Basis):
         super().__init__(axis)
         (left, right), points = axis.interval, axis.points
         period = right - left
-        self.nodes = left + period * np.arange(points) / points
-        self.weights = np.full(points, period / points)
+        self.sites = self.nodes = left + period * np.arange(points) / points
+        self.site_weights = self.weights = np.full(points, period / points)
         self._wavenumbers = 2 * np.pi / period * np.arange(points // 2 + 1)
         self._symbol = 1j * self._wavenumbers
         if points % 2 == 0:
@@ -32,8 +32,12 @@ class Fourier(Basis):
     def derivative(self, values: Array, dim: int) -> Array:
         return along(self._matrix, values, dim) if self._small else self._derivative_by_fft(values, dim)
 
-    def spectrum(self, values: Array, dim: int) -> Array:
-        return np.fft.rfft(values, axis=dim)
+    def site_cardinals(self, points: Array) -> Array:
+        phases = np.exp(-1j * np.outer(points - self.nodes[0], self._wavenumbers))
+        return np.fft.irfft(phases, self.axis.points)
+
+    def spectra(self, values: Array, dim: int) -> list[Array]:
+        return [np.fft.rfft(values, axis=dim) * (2 / self.axis.points)]
 
     def to_modes(self, states: Array, dim: int) -> Array:
         return along(self._modes, states, dim) if self._small else self._modes_by_fft(states, dim)

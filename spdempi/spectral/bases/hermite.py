@@ -4,7 +4,7 @@ import numpy as np
 
 from spdempi.arrays import Array
 from spdempi.problem.domain import Axis
-from spdempi.spectral.bases.basis import Basis
+from spdempi.spectral.bases.basis import Basis, along
 
 _WIDTHS_TO_COVER = 6.0  # a Gaussian falls to 1e-8 there
 
@@ -22,12 +22,21 @@ class Hermite(Basis):
         unit, functions = np.linalg.eigh(ladder + ladder.T)
         unit = (unit - unit[::-1]) / 2
         functions *= np.sign(functions[-1]) * (-1.0) ** np.arange(points)[::-1]
-        self.nodes = axis.center + axis.scale * unit
-        self.weights = axis.scale / (points * _last_function(unit) ** 2)
+        self.sites = self.nodes = axis.center + axis.scale * unit
+        self.site_weights = self.weights = axis.scale / (points * _functions(unit, points)[:, -1] ** 2)
         root = np.sqrt(self.weights)
-        self.analysis = functions * root
-        self.differentiation = (functions / root).T @ (ladder - ladder.T) @ self.analysis / axis.scale
+        self._analysis = functions * root
+        self.differentiation = (functions / root).T @ (ladder - ladder.T) @ self._analysis / axis.scale
         self.top_mode = functions[-1] / root * np.sqrt(points / 2) / axis.scale
+
+    def site_cardinals(self, points: Array) -> Array:
+        axis = self.axis
+        return np.asarray(
+            _functions((points - axis.center) / axis.scale, axis.points) @ self._analysis / axis.scale**0.5
+        )
+
+    def spectra(self, values: Array, dim: int) -> list[Array]:
+        return [along(self._analysis, values, dim) / (2 * self.axis.scale) ** 0.5]
 
     def advice(self, second_moment: Array) -> str:
         """Fit a Gaussian at each time, and balance the reach in space against the reach in wavenumber."""
@@ -51,12 +60,14 @@ class Hermite(Basis):
         )
 
 
-def _last_function(nodes: Array) -> Array:
-    """ψ_(n-1) at the n nodes. The recurrence is rescaled as it goes, since exp(-x²/2) underflows for large n."""
+def _functions(nodes: Array, count: int) -> Array:
+    """ψ_k, shape (len(nodes), count). The recurrence is rescaled as it goes, since exp(-x²/2) underflows far out."""
     previous, current = np.zeros_like(nodes), np.ones_like(nodes)
     logarithm = -(nodes**2) / 2 - np.log(np.pi) / 4
-    for k in range(1, len(nodes)):
+    functions = [np.exp(logarithm)]
+    for k in range(1, count):
         previous, current = current, np.sqrt(2 / k) * nodes * current - np.sqrt((k - 1) / k) * previous
         size = np.hypot(previous, current)
         previous, current, logarithm = previous / size, current / size, logarithm + np.log(size)
-    return np.asarray(current * np.exp(logarithm))
+        functions.append(current * np.exp(logarithm))
+    return np.array(functions).T
