@@ -3,8 +3,8 @@
 Error estimates compare runs with different steps, and cannot see a jump or a pulse that all of them step over.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,47 +12,54 @@ from numpy.polynomial import chebyshev
 
 from spdempi import limits
 from spdempi.arrays import Array, largest
-from spdempi.errors import InputError, NumericalError
-from spdempi.problem.derivative import differentiate
-from spdempi.problem.tree import PI, Node, call, evaluate, multiply
+from spdempi.errors import NumericalError
+from spdempi.problem.tree import Node
 from spdempi.spectral.grid import Grid
-from spdempi.spectral.sampling import array_values
+from spdempi.spectral.survey import survey, values_along
 from spdempi.stepping.schedule import SHARPNESS
 
 _DEGREE = 24  # about two periods of a wave, at full accuracy
 _SURVEY_TIMES, _PROBES = 4097, 1024  # times and places, which take a few milliseconds
-_BISECTIONS = 44  # from the survey's spacing to round-off
+_SURVEYED_MEMBERS = 32  # of a family
 
 Signal = Callable[[Array], Array]
 
 
 def smooth_pieces(
-    coefficients: Sequence[tuple[Node, Mapping[str, Any]]], grid: Grid, end: float, accuracy: float
+    coefficients: Sequence[tuple[Node, Mapping[str, Any]]], grid: Grid, start: float, end: float, accuracy: float
 ) -> list[float]:
-    """Rising times up to `end`. Between them, a polynomial matches each coefficient to the relative `accuracy`."""
+    """Rising times up to `end`, counted from `start`. Between them, a polynomial matches each coefficient to the
+    relative `accuracy`.
+    """
     if not coefficients:
         return [end]
-    gap = SHARPNESS * end
     times = np.linspace(0, end, _SURVEY_TIMES)
-    parts = {id(part): part for node, _ in coefficients for part in _functions_of_time(node)}
-    roots = np.concatenate([[], *(_roots(_signal(grid, part, {}), times) for part in parts.values())])
-    times = np.unique(np.concatenate([times, roots - 3 * gap, roots + 3 * gap]).clip(0, end))
-    survey = _Survey([_signal(grid, node, indices) for node, indices in coefficients], times, accuracy, gap)
+
+    def gap(time: float) -> float:
+        return SHARPNESS * (abs(start) + time + 1e-9 * end)
+
+    centre = {basis.axis.name: basis.sites[[len(basis.sites) // 3]] for basis in grid.bases.values()}
+    for node, indices in coefficients:
+        members = np.meshgrid(*(np.array(values[:_SURVEYED_MEMBERS], float) for values in indices.values()))
+        lines = centre | {name: each.ravel()[:_SURVEYED_MEMBERS] for name, each in zip(indices, members, strict=True)}
+        lines = dict(zip(lines, np.broadcast_arrays(*lines.values()), strict=True))
+        times = np.union1d(times, survey(node, "t", start + times, lines, {}).points - start).clip(0, end)
+    fits = _Fits([_signal(grid, node, indices, start) for node, indices in coefficients], times, accuracy, gap)
     cuts = [0.0]
-    while cuts[-1] < end - 4 * gap:
+    while cuts[-1] < end - 4 * gap(end):
         if len(cuts) > limits.SMOOTH_PIECES:
             raise NumericalError(
                 f"method.tolerance is out of reach: the coefficients change more than {limits.SMOOTH_PIECES:,} times "
-                f"before t = {cuts[-1]:.6g}. Shorten time.end, or give a method.step instead."
+                f"before t = {start + cuts[-1]:.6g}. Shorten time.end, or give a method.step instead."
             )
-        cuts.append(survey.end_of_piece(cuts[-1], end))
+        cuts.append(fits.end_of_piece(cuts[-1], end))
     return [*cuts[1:-1], end]
 
 
-class _Survey:
+class _Fits:
     """The coefficients at many `times`, against which a polynomial on a piece is checked."""
 
-    def __init__(self, signals: list[Signal], times: Array, accuracy: float, gap: float) -> None:
+    def __init__(self, signals: list[Signal], times: Array, accuracy: float, gap: Callable[[float], float]) -> None:
         self.signals, self.times, self.accuracy, self.gap = signals, times, accuracy, gap
         surveyed = [signal(times) for signal in signals]
         self.scales = [largest(values) or 1.0 for values in surveyed]
@@ -64,14 +71,14 @@ class _Survey:
         return np.hstack([each / scale for each, scale in zip(values, self.scales, strict=True)])
 
     def smooth(self, start: float, stop: float) -> bool:
-        start, stop = start + self.gap, stop - self.gap
+        start, stop = start + self.gap(stop), stop - self.gap(stop)
         if stop <= start:
             return True
         middle, half = (start + stop) / 2, (stop - start) / 2
         values = self._joined([signal(middle + half * self.unit) for signal in self.signals])
         series = self.analysis @ values
         # A steep coefficient is only as precise as t itself.
-        allowed = self.accuracy + min(1e-6, largest(series[1]) * self.gap / half)
+        allowed = self.accuracy + min(1e-6, largest(series[1]) * self.gap(stop) / half)
         if largest(series[-3:]) > allowed / 10:
             return False
         inside = slice(*np.searchsorted(self.times, [start, stop]))
@@ -82,65 +89,24 @@ class _Survey:
         if self.smooth(start, end):
             return end
         good, bad = start, end
-        while bad - good > self.gap / 2:
-            if bad - good < (good - start) / 4 and self.smooth(2 * good - bad, bad) and bad - good > 64 * self.gap:
+        while bad - good > self.gap(bad) / 2:
+            if bad - good < (good - start) / 4 and self.smooth(2 * good - bad, bad) and bad - good > 64 * self.gap(bad):
                 return good  # no jump lies ahead, so any nearby cut serves
             middle = (good + bad) / 2
             good, bad = (middle, bad) if self.smooth(start, middle) else (good, middle)
-        return bad - self.gap
+        return bad - self.gap(bad)
 
 
-def _functions_of_time(node: Node) -> Iterator[Node]:
-    """Functions of t alone at whose zeros a narrow pulse may sit: parts of `node`, their slopes and wraps."""
-    for arg in node.args:
-        if "t" in arg.free:
-            yield from _functions_of_time(arg)
-        if arg.free == {"t"} and arg.op not in ("symbol", "given", "*") and not _holds_python(arg):
-            yield arg
-            if arg.op in ("floor", "ceil", "mod"):
-                turns = call("/", *arg.args) if arg.op == "mod" else arg.args[0]
-                yield call("sin", multiply(PI, turns))
-            with suppress(InputError):  # a function that jumps has no slope
-                yield differentiate(arg, "t")
-
-
-def _holds_python(node: Node) -> bool:
-    return node.op == "given" or any(map(_holds_python, node.args))
-
-
-def _roots(signal: Signal, times: Array) -> Array:
-    signs = np.sign(signal(times)[:, 0])
-    crossing = np.flatnonzero(signs[:-1] != signs[1:])
-    low, high = times[crossing], times[crossing + 1]
-    for _ in range(_BISECTIONS if len(crossing) else 0):
-        middle = (low + high) / 2
-        before = np.sign(signal(middle)[:, 0]) == signs[crossing]
-        low, high = np.where(before, middle, low), np.where(before, high, middle)
-    return low
-
-
-def _signal(grid: Grid, node: Node, indices: Mapping[str, Sequence[float]]) -> Signal:
+def _signal(grid: Grid, node: Node, indices: Mapping[str, Sequence[float]], start: float) -> Signal:
     """A few random mixtures of the coefficient's values over the grid and the family: times ↦ (times, mixtures)."""
     random = np.random.default_rng(0)
-    sizes = [*grid.shape, *map(len, indices.values())]
-    names = [*grid.dims, *indices]
-    sizes = [size if name in node.free else 1 for name, size in zip(names, sizes, strict=True)]
-    total = int(np.prod(sizes))
-    picked = np.unravel_index(random.choice(total, min(total, _PROBES), replace=False), sizes)
-    choices = [*(basis.nodes for basis in grid.bases.values()), *map(np.asarray, indices.values())]
-    variables = {name: values[index].astype(float) for name, values, index in zip(names, choices, picked, strict=True)}
+    choices = {basis.axis.name: basis.sites for basis in grid.bases.values()} | dict(indices)
+    sizes = [len(values) if name in node.free else 1 for name, values in choices.items()]
+    picked = np.unravel_index(random.choice(math.prod(sizes), min(math.prod(sizes), _PROBES), replace=False), sizes)
+    lines = {
+        name: np.array(values, float)[index] for (name, values), index in zip(choices.items(), picked, strict=True)
+    }
     mixing = random.uniform(0.5, 1.5, (len(picked[0]), 2)) * random.choice([-1, 1], (len(picked[0]), 2))
-
-    def signal(times: Array) -> Array:
-        at_times = variables | {"t": times[:, None]}
-
-        def on_grid(leaf: Node) -> Any:
-            if leaf.op != "given":  # a derivative in space is as smooth in time as its argument
-                return evaluate(leaf.args[0], at_times, on_grid)
-            return np.broadcast_to(array_values(leaf, grid), grid.shape)[picked[: len(grid.shape)]]
-
-        with np.errstate(all="ignore"):
-            values = np.broadcast_to(evaluate(node, at_times, on_grid), (len(times), len(mixing)))
-            return np.nan_to_num(values @ mixing, posinf=0, neginf=0)
-
-    return signal
+    return lambda times: np.nan_to_num(
+        values_along(node, "t", start + times, lines, delta=1.0).T @ mixing, posinf=0, neginf=0
+    )

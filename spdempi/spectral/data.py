@@ -1,0 +1,188 @@
+"""The data of a typed equation, each surveyed along every axis on which it depends."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from spdempi.arrays import Array, largest, scrambled
+from spdempi.errors import InputError
+from spdempi.problem.domain import Axis
+from spdempi.problem.given import Given
+from spdempi.problem.problem import Pde
+from spdempi.problem.tree import Node
+from spdempi.sde.traits import ODD_FRACTIONS
+from spdempi.spectral.survey import Lines, Survey, survey, values_along
+
+_CELLS, _CELLS_FOR_PYTHON = 128, 4096  # of a first sample; a Python function shows nothing but its values
+_ROUND_OFF = 1e-6  # of its size: with less variation, the round-off of a datum would pass for a feature
+_FAR = np.geomspace(1e-12, 1e12, 400)  # distances at which an unbounded axis is first sampled
+_MOST_MEMBERS, _MOST_PLACES, _MOST_LINES = 48, 8, 200  # beyond these, a sample stands for all
+
+
+class Datum(NamedTuple):
+    """One expression. Its `role` is "start", "source", "diffusivity", "coefficient", "wall" or "kernel".
+
+    `choices` are the values of its variables that are not coordinates of the domain or the time.
+    """
+
+    key: str
+    node: Node
+    role: str
+    choices: Mapping[str, Sequence[float]]
+
+    @property
+    def is_load(self) -> bool:
+        """Whether the solution depends on it only through its integrals with the basis."""
+        return self.role in ("start", "source")
+
+
+def data_of(pde: Pde, start: float) -> Iterator[Datum]:
+    equation = pde.equation
+    yield Datum("equation.initial", equation.initial, "start", {"t": [start]})
+    for position, node in enumerate(equation.initial_noise):
+        yield Datum(f"equation.initial_noise[{position}]", node, "start", {"t": [start]})
+    for entry in (equation.drift_entry, *equation.noises):
+        is_field = entry.white or entry.correlation is not None
+        yield Datum(entry.key, entry.form.source, "coefficient" if is_field else "source", entry.indices)
+        for term in entry.form.terms:
+            role = "diffusivity" if len(term.axes) == 2 else "coefficient"
+            yield from (Datum(entry.key, node, role, entry.indices) for node in term.coefficients)
+        if entry.correlation is not None:
+            yield Datum(f"{entry.key}.correlation", entry.correlation, "kernel", {})
+    for axis in pde.axes:
+        for end, wall in zip(axis.interval, axis.walls, strict=False):
+            yield from (Datum(wall.key, node, "wall", {axis.name: [end]}) for node in (wall.value, wall.ratio))
+
+
+def givens(node: Node) -> list[Given]:
+    """The Python functions, tables and arrays in an expression."""
+    return [node.value] if node.op == "given" else [each for arg in node.args for each in givens(arg)]
+
+
+@dataclass
+class Profile:
+    """A datum along one axis, on some `lines` that pass through all of its features."""
+
+    datum: Datum
+    name: str
+    lines: Lines
+    survey: Survey
+    poles: Sequence[float] = ()
+    """The walls at which a coefficient is singular, like 1/x² at the centre of a ball. That asks for no refinement."""
+
+    def at(self, points: Array) -> Array:
+        """Shape (lines, points), with zero for what is not finite, and without its `poles`."""
+        values, span = values_along(self.datum.node, self.name, points, self.lines), np.ptp(self.survey.points)
+        for pole in self.poles:
+            values = values * ((points - pole) / span) ** 4
+        return np.where(np.isfinite(values), values, 0.0)
+
+    @cached_property
+    def values(self) -> Array:
+        return self.at(self.survey.points)
+
+    @cached_property
+    def variation(self) -> float:
+        """The size against which its errors count. An offset must not hide a load's features, as it does a factor's."""
+        size = largest(self.values)
+        return (
+            max(float(np.ptp(self.values)), _ROUND_OFF * size)
+            if self.datum.role in ("start", "source", "wall")
+            else size
+        )
+
+    @cached_property
+    def correlation_length(self) -> float:
+        """For a kernel, the least distance from the second point at which it has fallen by half."""
+        distances = np.abs(self.survey.points - self.lines[f"{self.name}2"][:, None])
+        peaks = np.take_along_axis(self.values, distances.argmin(axis=1)[:, None], axis=1)
+        return float(distances[self.values < peaks / 2].min(initial=math.inf))
+
+    @cached_property
+    def knots(self) -> Array:
+        """Where its tables have kinks."""
+        return np.concatenate([[], *(given.knots.get(self.name, []) for given in givens(self.datum.node))])
+
+
+def profiles(pde: Pde, spans: Mapping[str, tuple[float, float]]) -> list[Profile]:
+    """Each datum along each axis, and along "t". `spans` says where on each axis the solution is to be expected.
+
+    A datum that cannot be evaluated is passed over: that is reported when it is needed on the grid.
+    """
+    found: list[Profile] = []
+    for datum in data_of(pde, spans["t"][0]):
+        if datum.node.op != "number" or (datum.is_load and datum.node.value):
+            with suppress(InputError):
+                found += _profiles_of(datum, {axis.name: axis for axis in pde.axes}, spans)
+    return found
+
+
+def typical_lines(spans: Mapping[str, tuple[float, float]], along: str = "") -> dict[str, Array]:
+    """Three values of each other variable, at which nothing is likely to vanish by symmetry."""
+    return {name: low + (high - low) * np.array(ODD_FRACTIONS) for name, (low, high) in spans.items() if name != along}
+
+
+def _profiles_of(datum: Datum, axes: Mapping[str, Axis], spans: Mapping[str, tuple[float, float]]) -> list[Profile]:
+    """A first survey along typical lines finds each variable's places. If there are any, a second goes through them."""
+    node, inside = datum.node, givens(datum.node)
+    if not all(callable(given.content) for given in inside):
+        return []
+    unbounded = [name for name, axis in axes.items() if "line" in axis.kind and datum.is_load]
+    names = [name for name in spans if (name in node.free or name in unbounded) and name not in datum.choices]
+    typical = typical_lines(spans)
+    choices = {name: _sampled(values) for name, values in datum.choices.items() if name in node.free}
+    movable = {name: spans[name][1] - spans[name][0] for name in names}
+
+    def along(name: str, candidates: Mapping[str, Array]) -> Profile:
+        points = np.linspace(*spans[name], 1 + (_CELLS_FOR_PYTHON if inside else _CELLS))
+        if name in unbounded or (name in axes and "line" in axes[name].kind and not axes[name].points):
+            far = np.add.outer([0.0, *filter(math.isfinite, axes[name].interval)], np.append(-_FAR, _FAR))
+            points = np.union1d(points, far[(axes[name].interval[0] < far) & (far < axes[name].interval[1])])
+        lines = _lines({other: candidates[other] for other in names if other != name} | choices)
+        if datum.role == "kernel":
+            lines = {
+                **{each: typical[each] for each in axes if each != name},
+                **{f"{each}2": typical[each] for each in axes},
+            }
+        found = survey(node, name, points, lines, movable)
+        walls = axes[name].interval if name in axes and axes[name].kind == "walls" and found.rough else ()
+        poles = [
+            end
+            for end in walls
+            if datum.role in ("diffusivity", "coefficient") and _is_pole(node, name, end, spans[name], lines)
+        ]
+        return Profile(datum, name, lines, found, poles)
+
+    first = [along(name, typical) for name in names]
+    if len(names) < 2 or not any(each.survey.places for each in first):
+        return first
+    places = {each.name: np.append(typical[each.name], _sampled(each.survey.places, _MOST_PLACES)) for each in first}
+    return [along(name, places) for name in names]
+
+
+def _is_pole(node: Node, name: str, end: float, span: tuple[float, float], lines: Lines) -> bool:
+    """Whether the values rise toward that end from far away, as a power of the distance does and a thin layer does not."""
+    places = end + (sum(span) - 2 * end) * np.array([0, 1e-4, 1e-2, 0.37])
+    at_end, nearer, near, inside = np.nan_to_num(np.abs(values_along(node, name, places, lines)), nan=np.inf).max(
+        axis=0
+    )
+    return bool(at_end > 1e5 * inside and nearer > 5 * near > 25 * inside)
+
+
+def _sampled(values: Sequence[float], most: int = _MOST_MEMBERS) -> Array:
+    distinct = np.unique(np.array(values, dtype=float))
+    return distinct if len(distinct) <= most else distinct[np.linspace(0, len(distinct) - 1, most).round().astype(int)]
+
+
+def _lines(candidates: Mapping[str, Array]) -> Lines:
+    """Every combination of the candidates, or some."""
+    shape = [len(each) for each in candidates.values()]
+    count = math.prod(shape)
+    picked = np.arange(count) if count <= _MOST_LINES else (scrambled(_MOST_LINES) / 12**0.5 % 1 * count).astype(int)
+    indices = np.unravel_index(np.append(picked[:-1], count - 1), shape) if shape else ()
+    return {name: values[index] for (name, values), index in zip(candidates.items(), indices, strict=True)}
