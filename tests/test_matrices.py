@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.io import mmwrite
-from scipy.linalg import expm
+from scipy.linalg import expm, solve_continuous_lyapunov
 
 import spdempi
 from tests.support import JOBS, assert_same, equation_of, error, run, write
@@ -136,7 +136,7 @@ def test_the_subspace_holds_the_tolerance(name, monkeypatch):
     table = hard_systems()[name] | {"calculus": "stratonovich"}
     config = {"matrices": table, "time": {"end": 1, "outputs": [0.02, 0.5]}, "method": {"tolerance": 1e-4}}
     found = spdempi.solve(config)
-    monkeypatch.setattr("spdempi.matrices.discretization._SMALLEST_REDUCED", np.inf)
+    monkeypatch.setattr("spdempi.matrices.subspace.SMALLEST_PROJECTED", np.inf)
     whole = spdempi.solve(config | {"method": {"tolerance": 1e-6}})
     for field in ("mean", "variance"):
         assert (
@@ -193,3 +193,24 @@ def test_the_l_shaped_room(tmp_path):
     final = solve_ivp(slope, (0, 4), np.zeros(len(leak) + drift.size), t_eval=[4], rtol=1e-7, atol=1e-10).y[:, 0]
     assert error(result.mean[-1], final[: len(leak)]) < 1e-4
     assert error(result.variance[-1], final[len(leak) :].reshape(drift.shape).diagonal()) < 1e-4
+
+
+def test_a_run_far_past_the_steady_state():
+    drift, forcing = rod(300)[2] * 301, np.eye(300)[:, :1]
+    result = spdempi.solve({"matrices": {"calculus": "ito", "drift": drift, "forcing": forcing}, "time": {"end": 1000}})
+    assert (
+        error(result.variance[-1], solve_continuous_lyapunov(drift.toarray(), -forcing @ forcing.T).diagonal()) < 1e-6
+    )
+
+
+@pytest.mark.parametrize(("bands", "end"), [((2.0, -1.0), 10), ((0.0, 1.0), 1 / 0.237)])
+def test_drifts_whose_shifted_inverse_is_huge(bands, end):
+    drift, start = sparse.diags_array(bands, offsets=[-1, 0], shape=(200, 200)), np.eye(200)[0]
+    result = spdempi.solve({"matrices": {"calculus": "ito", "drift": drift, "initial": start}, "time": {"end": end}})
+    assert error(result.mean[-1], expm(end * drift.toarray()) @ start) < 1e-6
+
+
+def test_unknowns_that_the_mass_hardly_weighs():
+    mass, rates = np.repeat([1, 1e-30], 100), np.linspace(30, 1, 200)
+    table = {"calculus": "ito", "mass": np.diag(mass), "drift": np.diag(-mass * rates), "initial": 1}
+    assert error(spdempi.solve({"matrices": table, "time": {"end": 1}}).mean[-1], np.exp(-rates)) < 1e-6

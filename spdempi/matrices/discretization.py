@@ -5,7 +5,7 @@ import numpy as np
 from spdempi.matrices.equation import MatrixSDE
 from spdempi.matrices.mass import Mass
 from spdempi.matrices.operators import MatrixOperators
-from spdempi.matrices.subspace import Subspace, SubspaceReadout
+from spdempi.matrices.subspace import Subspace, SubspaceReadout, worth_projecting
 from spdempi.problem.matrices import Matrices
 from spdempi.problem.printing import matrices_size_text, matrices_text
 from spdempi.runtime.saving import State
@@ -13,9 +13,7 @@ from spdempi.runtime.world import World
 from spdempi.stepping.discretization import Discretization
 from spdempi.stepping.history import History
 
-_SMALLEST_REDUCED = 100  # unknowns; fewer are solved whole in a fraction of a second
-_LARGEST_SHARE, _LARGEST_DIMENSION = 0.4, 1200  # beyond either, two solves in subspaces are no gain
-_FIRST_LEAK = 1.0  # times the tolerance
+_WIDEST_MASS = 1e12  # largest over smallest; beyond it the mass's norm would overlook some of the unknowns
 _LEAK_FALL, _LEAST_GROWTH = 30, 1.2  # from one subspace to the next, so that their difference is the first one's error
 
 
@@ -23,28 +21,26 @@ def discretized(matrices: Matrices, times: list[float], tolerance: float | None,
     """With a `tolerance`, large matrices are projected. Every rank must ask."""
     whole = WholeMatrices(matrices, times[-1])
     directions = len(matrices.initial_noise) + len(matrices.noises) + len(matrices.forcing)
-    if tolerance is None or matrices.unknowns < _SMALLEST_REDUCED or directions > _largest(matrices) / 2:
+    masses = whole.equation.operators.mass.diagonal
+    if (
+        not tolerance
+        or not worth_projecting(matrices.unknowns, directions)
+        or masses.max() > _WIDEST_MASS * masses.min()
+    ):
         return whole
     subspace = Subspace(whole.equation.operators, times[-1], times[1])
 
     def first_state() -> State:
         subspace.seed()
-        return _grown(subspace, _FIRST_LEAK * tolerance, 0)
+        return _grown(subspace, tolerance)
 
     return Projection.of(whole, subspace, world.on_root(first_state))
 
 
-def _largest(matrices: Matrices) -> float:
-    return min(_LARGEST_SHARE * matrices.unknowns, _LARGEST_DIMENSION)
-
-
-def _grown(subspace: Subspace, leak: float, dimension: float) -> State:
-    """The state of the subspace with at most that leak and at least that dimension. Empty if it would be too large."""
-    while len(subspace.basis) <= _largest(subspace.operators.matrices):
-        found = subspace.grow()
-        if not found or (found <= leak and len(subspace.basis) >= dimension):
-            return {"basis": subspace.basis, "leak": found}
-    return {}
+def _grown(subspace: Subspace, leak: float, dimension: float = 0) -> State:
+    """The state of the grown subspace; empty, for the whole space, if it gets too large."""
+    found = subspace.grown(leak, dimension)
+    return {} if found is None else {"basis": subspace.basis, "leak": found}
 
 
 class WholeMatrices(Discretization):
@@ -96,10 +92,10 @@ class Projection(Discretization):
     def state(self) -> State:
         return self._state
 
-    def finer_state(self, history: History) -> State:
+    def finer_state(self, history: History) -> State | None:
         return _grown(self.subspace, self._state["leak"] / _LEAK_FALL, _LEAST_GROWTH * self.equation.unknowns)
 
-    def state_after_failure(self) -> State:
+    def state_after_failure(self, unstable: bool) -> State:
         """A projection of a non-normal drift can be unstable where the whole is not."""
         return {}
 

@@ -19,14 +19,14 @@ _DENSE_SHARE = 0.1  # of non-zero entries, above which a dense product is faster
 class MatrixOperators(Operators):
     """Each column of the forcing counts as one more noise, with a vector alone. A *load* is a right-hand side."""
 
-    def __init__(self, matrices: Matrices, mass: Mass) -> None:
+    def __init__(self, matrices: Matrices, mass: Mass, affine: bool = False) -> None:
         self.matrices, self.mass, self.unknowns = matrices, mass, matrices.unknowns
         zero = np.zeros(self.unknowns)
         self.multiplying = {k: noise.matrix for k, noise in enumerate(matrices.noises) if noise.matrix is not None}
         self.vectors = np.array([zero if noise.vector is None else noise.vector for noise in matrices.noises])
         self.vectors = np.concatenate([self.vectors.reshape(-1, self.unknowns), matrices.forcing])
         self.source = zero if matrices.source is None else matrices.source
-        self.affine = bool(self.source.any() or self.vectors.any())
+        self.affine = affine or bool(self.source.any() or self.vectors.any())
         self.size = self.unknowns + self.affine
         self._general = [k for k, each in self.multiplying.items() if not (mass.is_diagonal and _is_diagonal(each))]
         self.general_count = len(self._general)

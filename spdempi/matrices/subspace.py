@@ -6,6 +6,7 @@ the subspace most are added to it.
 """
 
 import math
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -23,16 +24,34 @@ ROUND_OFF = 1e-13  # what leaves the subspace by less than this share does not l
 _LONGEST_SHIFT = 0.237  # of the final time; no round number, which could be the inverse of a growth rate
 _SHIFT_RATIO, _MOST_SHIFTS = 10, 6  # one shift serves about a decade of rates, and each keeps a factorization
 _KEPT_SHARE = 0.03  # of the largest leak of a round; smaller ones may vanish once that one is taken in
+SMALLEST_PROJECTED = 100  # unknowns; fewer are solved whole in a fraction of a second
+_LARGEST_SHARE, _LARGEST_DIMENSION = 0.4, 1200  # beyond either, solving in subspaces is no gain
 _PATHS, _EVEN_STEPS = 6, 32
 
 
+def largest_rate(matrix: Any, mass: Mass) -> float:
+    """Gershgorin's bound on the eigenvalues of mass⁻¹ matrix, with the mass taken as its diagonal."""
+    return float((abs(matrix).sum(axis=1) / mass.diagonal).max())
+
+
 def fastest_rate(operators: MatrixOperators) -> float:
-    """Gershgorin's bound on the rates of the drift and the noises, with the mass taken as its diagonal."""
+    """The same for the drift and the noises together."""
+    noises = sum(largest_rate(each, operators.mass) ** 2 for each in operators.multiplying.values())
+    return largest_rate(operators.matrices.drift, operators.mass) + noises / 2
 
-    def bound(matrix: Any) -> float:
-        return float((abs(matrix).sum(axis=1) / operators.mass.diagonal).max())
 
-    return bound(operators.matrices.drift) + sum(bound(each) ** 2 for each in operators.multiplying.values()) / 2
+def largest_dimension(unknowns: int) -> float:
+    return min(_LARGEST_SHARE * unknowns, _LARGEST_DIMENSION)
+
+
+def worth_projecting(unknowns: int, directions: int) -> bool:
+    """For an equation with that many noises and random parts of the start."""
+    return unknowns >= SMALLEST_PROJECTED and directions <= largest_dimension(unknowns) / 2
+
+
+def _raised(rows: Array) -> Array:
+    """Rows so large, whatever their units, that `_take_leaks` scales each to the norm 1."""
+    return np.asarray(rows / np.abs(rows).max(axis=1, keepdims=True, initial=TINY) * 1e100)
 
 
 class Subspace:
@@ -54,7 +73,11 @@ class Subspace:
         span = max(longest * fastest_rate(self.operators), _SHIFT_RATIO)
         span = min(span, longest / self.earliest * _SHIFT_RATIO ** (_MOST_SHIFTS - 1))
         shifts = np.geomspace(longest, longest / span, min(1 + math.ceil(math.log(span, _SHIFT_RATIO)), _MOST_SHIFTS))
-        return {shift: factored(self.mass - shift * self._matrices[0], PIVOTING).solve for shift in shifts}
+        solvers = {}
+        for shift in shifts:
+            with suppress(RuntimeError):  # the inverse of a growth rate
+                solvers[shift] = factored(self.mass - shift * self._matrices[0], PIVOTING).solve
+        return solvers
 
     def extend(self, rows: Array) -> None:
         """Take in rows that are orthonormal, to each other and to the basis."""
@@ -89,7 +112,15 @@ class Subspace:
         loads = np.array([operators.source, *operators.vectors])
         seeds = [operators.matrices.initial, *operators.matrices.initial_noise, *each_row(shortest, loads)]
         for row in [row for row in seeds if row.any()] or [np.ones(operators.unknowns)]:
-            self._take_leaks(row[None] / np.abs(row).max() / np.sqrt(operators.mass.energy(row / np.abs(row).max())))
+            self._take_leaks(_raised(row[None]))
+
+    def grown(self, leak: float, dimension: float = 0) -> float | None:
+        """Grow to at most that leak and at least that dimension, and return the leak. None if it gets too large."""
+        while len(self.basis) <= largest_dimension(self.operators.unknowns):
+            found = self.grow()
+            if not found or (found <= leak and len(self.basis) >= dimension):
+                return found
+        return None
 
     def grow(self) -> float:
         """One round. Returns the *leak* before it: the relative size of the most that left the subspace."""
@@ -109,17 +140,31 @@ class Subspace:
             for k in range(len(operators.vectors)):
                 loads[1:] += shift**0.5 * random.standard_normal((count, 1)) * operators.noise_load(k, *path)
             steps.append(each_row(solve, loads))
-        return self._take_leaks(np.concatenate(steps))
+        return self._take_leaks(np.concatenate(steps)) or self._take_residuals(random)
+
+    def _take_residuals(self, random: np.random.Generator) -> float:
+        """If no typical state leaks, any other may. Returns 0 only if the matrices map the subspace into itself."""
+        operators, row = self.operators, random.standard_normal((1, len(self.basis))) @ self.basis
+        loads = [each_row(matrix, row) / max(largest_rate(matrix, operators.mass), TINY) for matrix in self._matrices]
+        constants = operators.mass.solve(np.array([operators.source, *operators.vectors]))
+        rows = np.concatenate([operators.mass.solve(np.concatenate(loads)), _raised(constants)])
+        return min(self._take_leaks(rows), ROUND_OFF)
 
     def _take_leaks(self, rows: Array) -> float:
         """Extend the basis by the leading directions in which the rows leave it, and return the largest leak."""
-        largest_leak, noise = 0.0, ROUND_OFF * max(1.0, float(self.operators.mass.energy(rows).max()) ** 0.5)
+        rows = np.nan_to_num(
+            rows / np.abs(rows * self.operators.mass.diagonal**0.5).max(axis=1, keepdims=True, initial=1)
+        )
+        rows /= np.sqrt(self.operators.mass.energy(rows)).clip(1)[
+            :, None
+        ]  # or one row's round-off would hide the others
+        largest_leak = 0.0
         for again in (False, True):  # the second time removes the round-off of the first
             rows = rows - each_row(self.mass, rows) @ self.basis.T @ self.basis
             squares, mixtures = np.linalg.eigh(each_row(self.mass, rows) @ rows.T)
             leaks = np.sqrt(squares.clip(0))
             largest_leak = largest_leak if again else float(leaks[-1])
-            kept = leaks > (0.5 if again else max(_KEPT_SHARE * largest_leak, noise))
+            kept = leaks > (0.5 if again else max(_KEPT_SHARE * largest_leak, ROUND_OFF))
             if not kept.any():
                 return 0.0
             rows = (mixtures[:, kept] / leaks[kept]).T @ rows
@@ -138,11 +183,12 @@ class Subspace:
         deviation = small.padded(
             random.standard_normal((_PATHS, len(projected.initial_noise))) @ projected.initial_noise, 0.0
         )
+        averaged = (np.eye(small.size) + propagator) / 2  # over the step, all through which the noise acts
         found: list[list[Array]] = [[np.empty((0, small.size))] for _ in range(3)]
         for index in range(doublings + _EVEN_STEPS):
             increments = step**0.5 * random.standard_normal((len(small.vectors), _PATHS, 1))
-            deviation = (deviation + small.perturb_each(increments * (mean + deviation))) @ propagator
-            mean, time = mean @ propagator, time + step
+            kick = small.perturb_each(increments * (mean + deviation))
+            mean, deviation, time = mean @ propagator, deviation @ propagator + kick @ averaged, time + step
             importance = min(1.0, time / self.earliest) ** 0.5
             for states, part, scale in zip(
                 found, (mean, deviation, mean + deviation), (mean, deviation, deviation), strict=True
@@ -150,7 +196,7 @@ class Subspace:
                 if TINY < (size := np.linalg.norm(scale[:, :dimension]) / len(scale) ** 0.5) < np.inf:
                     states.append(part * (importance / size))
             if index < doublings:
-                propagator, step = propagator @ propagator, 2 * step
+                averaged, propagator, step = (averaged + averaged @ propagator) / 2, propagator @ propagator, 2 * step
         means, deviations, paths = (np.pad(np.concatenate(each), ((0, 0), (0, 1 - small.affine))) for each in found)
         return means, deviations, paths
 
