@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spdempi.arrays import TINY
+from spdempi.arrays import TINY, Array, largest
 from spdempi.covariance.generator import Generator
 from spdempi.covariance.krylov import LARGEST_DIMENSION, expected_applications, krylov_spaces
 from spdempi.covariance.stage_map import Moments
@@ -30,6 +30,7 @@ _MOST_HALVINGS, _MOST_SPLITS, _MOST_STEPS, _SHORTEST_STEP = (
     10**6,
     1e-10,
 )  # beyond these, the equation is singular
+_NEGLIGIBLE = 1e-2  # of the size at the next output, which is known only roughly
 _SAFETY, _SHRINK, _GROW = 0.85, 0.1, 5  # the usual bounds of a step controller
 
 
@@ -163,8 +164,9 @@ class _RadauPasses:
         stepper = radau.Radau(self.equation, max(accuracy, 1e-14))
         with walk.kept:
             if halvings == 0:
-                for _, stop, _ in segments(walk.times, self.cuts):
-                    self._choose_steps(walk, stepper, stop)
+                pieces = segments(walk.times, self.cuts)
+                for (_, stop, _), least in zip(pieces, self._sizes_ahead(pieces), strict=True):
+                    self._choose_steps(walk, stepper, stop, least)
             else:
                 for start, stop in zip(self.mesh, self.mesh[1:], strict=False):
                     for time in np.linspace(start, stop, 2**halvings + 1)[1:]:
@@ -172,14 +174,31 @@ class _RadauPasses:
         self._iterations_left -= stepper.iterations
         return walk.history
 
-    def _choose_steps(self, walk: _Pass, stepper: radau.Radau, stop: float) -> None:
+    def _sizes_ahead(self, pieces: Sequence[tuple[float, float, bool]]) -> Array:
+        """For each piece, the sizes of a mean and a covariance that would be negligible at the next output.
+
+        The flank of a pulse rises through hundreds of decades, and need not be followed to full accuracy in each.
+        """
+        equation, sizes, first = self.equation, np.zeros((len(pieces), 2)), 0
+        stepper, moments = radau.Radau(equation, 1e-3), Moments.initial(equation.initial_mean, equation.initial_factor)
+        for index, (start, stop, is_output) in enumerate(pieces if len(self.cuts) > 2 else ()):
+            if (step := stepper.step(start, stop - start, *moments)) is None:
+                break
+            moments = Moments(step.mean, step.covariance)
+            if is_output:
+                growth = np.exp((2 * equation.rates.growth + equation.rates.noise) * (stop - pieces[first][0]))
+                found = largest(step.mean[: equation.unknowns]), largest(step.covariance)
+                sizes[first : index + 1], first = _NEGLIGIBLE * np.array(found) / growth, index + 1
+        return sizes
+
+    def _choose_steps(self, walk: _Pass, stepper: radau.Radau, stop: float, least: Array) -> None:
         # The local error of the scheme is about twice the square of a step's roughness.
         allowed, shortest = min(0.1 * self.aim**0.5, 1e-3), _SHORTEST_STEP * walk.times[-1]
         longest = RADIANS_PER_STEP / max(self.equation.rates.wave_frequency(stop), TINY)
         while walk.time < stop:
             count = math.ceil((stop - walk.time) / min(self.proposal, longest) * (1 - 1e-9))
             length = (stop - walk.time) / count
-            step = self._step(walk, stepper, length)
+            step = self._step(walk, stepper, length, least)
             if (step is None and length <= shortest) or len(self.mesh) > _MOST_STEPS:
                 raise self._failure(walk.time)
             factor = (
@@ -198,10 +217,10 @@ class _RadauPasses:
                 self.mesh.append(stop if count == 1 else walk.time + length)
                 walk.arrive((self.mesh[-1], Moments(step.mean, step.covariance)))
 
-    def _step(self, walk: _Pass, stepper: radau.Radau, length: float) -> radau.Step | None:
+    def _step(self, walk: _Pass, stepper: radau.Radau, length: float, *least: Array) -> radau.Step | None:
         if stepper.iterations > self._iterations_left:
             raise NumericalError("the moment equation takes far longer than estimated.")
-        return stepper.step(walk.time, length, *walk.moments)
+        return stepper.step(walk.time, length, *walk.moments, *least)
 
     def _step_to(self, walk: _Pass, stepper: radau.Radau, time: float, splits: int = 0) -> None:
         if time <= walk.time:

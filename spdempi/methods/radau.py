@@ -1,7 +1,6 @@
 """Radau IIA collocation of order 9 for the moment equation: L-stable, so stiffness does not limit the step.
 
-The five stages are solved together by GMRES. Its preconditioner is the same scheme without the noise, in a basis
-where L is nearly diagonal.
+The five stages are solved together by GMRES. Its preconditioner is the same scheme without the noise.
 """
 
 from collections.abc import Callable
@@ -10,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from spdempi.arrays import TINY, Array, largest, symmetrized, times_matrix
+from spdempi.arrays import TINY, Array, largest
 from spdempi.covariance.generator import Generator
-from spdempi.methods.diagonal import Diagonal, Diagonalizer
+from spdempi.methods.preconditioner import Preconditioner
 from spdempi.sde.equation import LinearSDE
 from spdempi.stepping.schedule import SHARPNESS
 
@@ -27,23 +26,7 @@ _BUTCHER = _INTEGRALS @ np.linalg.inv(legendre.legvander(2 * _NODES - 1, STAGES 
 _TOP_COEFFICIENT = np.linalg.inv(legendre.legvander(2 * np.append(0, _NODES) - 1, STAGES))[-1, 1:]
 
 
-_POLES, _FROM_POLES = np.linalg.eig(_BUTCHER)
-_TO_POLES = np.linalg.inv(_FROM_POLES)
-
-
-def _diagonal_solver(exponents: Array) -> Callable[[Array], Array]:
-    """The solver of Z - exponents · A Z = right, entry by entry, for (STAGES, *exponents.shape) right-hand sides."""
-    is_real = np.isrealobj(exponents)
-    used = (_POLES.imag >= 0) | (not is_real)  # for real exponents, conjugate poles give conjugate parts
-    into, back = _TO_POLES[used], _FROM_POLES[:, used] * np.where(is_real & (_POLES[used].imag > 0), 2, 1)
-    factors = 1 / (1 - np.multiply.outer(_POLES[used], exponents.ravel()))
-
-    def solve(right: Array) -> Array:
-        flat = right.reshape(STAGES, -1)
-        solved = back @ ((into.real @ flat + 1j * (into.imag @ flat)) * factors)
-        return np.reshape(solved.real if is_real else solved, right.shape)
-
-    return solve
+_NO_SIZES = np.zeros(2)
 
 
 class Step(NamedTuple):
@@ -60,26 +43,32 @@ class Radau:
     def __init__(self, equation: LinearSDE, accuracy: float) -> None:
         self.equation, self.accuracy, self.iterations = equation, accuracy, 0
         self._steady = [] if equation.time_dependent else [Generator(equation.at(0.0))] * STAGES
-        self._diagonalizer: Diagonalizer | None = None
+        self._known: Preconditioner | None = None
 
-    def _prepare(self, start: float, length: float) -> tuple[list[Generator], Diagonal | None]:
-        """The generator at each node, and the basis of the preconditioner."""
-        equation, known = self.equation, self._diagonalizer
-        inset = min(10 * SHARPNESS * equation.end, 0.05 * length)  # keeps the last node before a jump at the end
-        generators = self._steady or [Generator(equation.at(start + min(c * length, length - inset))) for c in _NODES]
-        drift = generators[STAGES // 2].mean_change
-        if known is None or not (
-            self._steady or np.array_equal(known.drift, drift[: len(known.drift), : len(known.drift)])
-        ):
-            known = self._diagonalizer = Diagonalizer(drift, equation.unknowns, equation.end)
-        return generators, known.for_step(length)
+    def _generators(self, start: float, length: float) -> list[Generator]:
+        inset = min(
+            10 * SHARPNESS * (abs(self.equation.start) + start + length), 0.05 * length
+        )  # keeps the last node before a jump at the end
+        return self._steady or [Generator(self.equation.at(start + min(c * length, length - inset))) for c in _NODES]
 
-    def step(self, start: float, length: float, mean: Array, covariance: Array) -> Step | None:
-        """The step, or None if it is too long for the iteration to converge."""
-        generators, diagonal = self._prepare(start, length)
-        if diagonal is None:
-            return None
-        (rates, vectors, inverse), unknowns = diagonal, self.equation.unknowns
+    def _preconditioner(self, drift: Array) -> Preconditioner:
+        known, inner = self._known, (slice(self.equation.unknowns),) * 2
+        if known is None or not (self._steady or np.array_equal(known.drift[inner], drift[inner])):
+            known = self._known = Preconditioner(_BUTCHER, drift, self.equation.unknowns, self.equation.end)
+        return known
+
+    def step(
+        self, start: float, length: float, mean: Array, covariance: Array, least: Array = _NO_SIZES
+    ) -> Step | None:
+        """The step, or None if it is too long for the iteration to converge.
+
+        For its roughness, the mean and the covariance count as no smaller than the two sizes in `least`.
+        """
+        generators, unknowns = self._generators(start, length), self.equation.unknowns
+        preconditioner = self._preconditioner(generators[STAGES // 2].mean_change)
+        for_means, for_covariances = (
+            (preconditioner.for_means(length), None) if self.equation.deterministic else preconditioner.for_both(length)
+        )
 
         def mean_rates(means: Array) -> Array:
             return np.array([each @ generator.mean_change for each, generator in zip(means, generators, strict=True)])
@@ -92,30 +81,21 @@ class Radau:
                 [generator.covariance_rate(each) for each, generator in zip(covariances, generators, strict=True)]
             )
 
-        for_means = _diagonal_solver(length * rates)
         slopes, mean_norm = mean_rates(np.tile(mean, (STAGES, 1))), float(np.linalg.norm(mean[:unknowns]))
-        mean_moves = self._solve(
-            mean_rates, lambda means: (for_means(means @ vectors) @ inverse).real, length, slopes, mean_norm
-        )
+        mean_moves = self._solve(mean_rates, for_means, length, slopes, mean_norm)
         if mean_moves is None:
             return None
         means = mean + mean_moves
-        mean_size = max(largest(means[:, :unknowns]), largest(mean[:unknowns]), TINY)
+        mean_size = max(largest(means[:, :unknowns]), largest(mean[:unknowns]), least[0], TINY)
         roughness = largest(_TOP_COEFFICIENT @ mean_moves) / mean_size
-        if self.equation.deterministic:
+        if for_covariances is None:
             return Step(means[-1], covariance, roughness)
-        for_covariances = _diagonal_solver(length * (rates[:, None] + rates))
-
-        def precondition(covariances: Array) -> Array:
-            solved = for_covariances(vectors.T @ times_matrix(covariances, vectors))
-            return symmetrized((inverse.T @ times_matrix(solved, inverse)).real)
-
         slopes = covariance_rates(np.tile(covariance, (STAGES, 1, 1)))
         slopes += [generator.source(each) for each, generator in zip(means, generators, strict=True)]
-        moves = self._solve(covariance_rates, precondition, length, slopes, float(np.linalg.norm(covariance)))
+        moves = self._solve(covariance_rates, for_covariances, length, slopes, float(np.linalg.norm(covariance)))
         if moves is None:
             return None
-        size = max(largest(covariance), largest(moves), (_NO_VARIANCE * mean_size) ** 2, TINY)
+        size = max(largest(covariance), largest(moves), (_NO_VARIANCE * mean_size) ** 2, least[1], TINY)
         roughness = max(roughness, largest(np.tensordot(_TOP_COEFFICIENT, moves, 1)) / size)
         return Step(means[-1], covariance + moves[-1], roughness)
 

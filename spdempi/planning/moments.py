@@ -41,7 +41,7 @@ def plans(job: Job) -> list[Plan]:
     matrices += (transport + 3) * (radau.STAGES if equation.time_dependent else 1)
 
     if equation.deterministic:  # an iteration is then on vectors
-        seconds = steps * (digits * (40 * size**2 * TOUCH + 60 * CALL) + changing) + 4 * eigh_seconds(size)
+        seconds = steps * (digits * (40 * size**2 * TOUCH + 60 * CALL) + changing + 8 * size**3 * FLOP)
     seconds = min(seconds, krylov) if try_krylov else seconds
     exact = _doubling_seconds(job)
     if by_doubling := exact < max(seconds, _INSTANT / 50) and job.tolerance >= ROUND_OFF:
