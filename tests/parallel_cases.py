@@ -27,6 +27,7 @@ def _matrices(**method):
     return {"matrices": table, "time": {"end": 1, "outputs": 2}, "method": method}
 
 
+_CHOSEN = {"interval": [0, 1], "boundary": "neumann"}
 _ALL = {"covariance": "all"}
 CASES = {
     "wce": example3(9, method={"step": 0.1, "modes": 2}, output={"propagator": True, **_ALL}),
@@ -60,5 +61,7 @@ CASES = {
     "sampling to a tolerance": example3(6, method={"name": "montecarlo", "tolerance": 0.2}, outputs=1),
     "matrices, projected": _matrices(name="wce", storage="dense", tolerance=1e-2),
     "matrices, low rank": _matrices(step=0.25, substeps=1, storage="lowrank"),
+    "a chosen grid": problem("0.1*u_xx", ["u"], "abs(x - 0.3)", _CHOSEN, outputs=1, method={"tolerance": 1e-3}),
+    "a chosen grid, then a step": problem("0.1*u_xx", ["u/3"], "cos(pi*x)", _CHOSEN, outputs=1, method={"step": 0.1}),
     "higher moments": example3(6, method={"name": "scm", "step": 0.25, "level": 3}, output={"moments": [3]}),
 }

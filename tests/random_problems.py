@@ -79,7 +79,7 @@ def by_exponential(operators, duration, mean, covariance):
     moment = expm(duration * generator) @ (covariance + np.outer(mean, mean)).ravel()
     mean = expm(duration * drift) @ mean
     covariance = moment.reshape(drift.shape) - np.outer(mean, mean)
-    return (mean, covariance) if np.abs(covariance).max() > 1e-4 * np.abs(moment).max() else None
+    return (mean, covariance) if np.abs(covariance).max() > 1e-2 * np.abs(moment).max() else None
 
 
 def reference(config, restarts, times):

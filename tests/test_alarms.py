@@ -50,7 +50,7 @@ def test_collocation_that_begins_to_explode_warns_of_its_fine_modes():
     result = stirred_collocation(1.25)
     assert 0.01 < error(result.second_moment[-1], stirred_second_moments()[1.25]) < 0.03
     (warning,) = result.warnings
-    assert "to resolve the covariance: its highest coefficients" in warning
+    assert "to resolve the covariance: it may be off" in warning
 
 
 @pytest.mark.parametrize("method", [{"step": 1e-3}, {"name": "moments"}, {"step": 0.01, "storage": "lowrank"}, {}])
@@ -86,7 +86,7 @@ def test_the_papers_examples_get_no_warning(number):
         ),
         (problem("0", ["3*cos(x)*u"], "1", periodic(12)), "to resolve the covariance"),
         (problem("u_xx", ["u"], "cos(16*x)"), "to resolve equation.initial"),
-        (problem("u_xx", ["u"], "x"), "smooth and periodic"),
+        (problem("0.001*u_xx", ["u"], "x"), "smooth and periodic"),
         (problem("u_xx", [{"term": "cos(k*x)", "k": [1, 17]}], "0"), r"equation.noise\[0\]"),
         (problem("0.001*u_xx + u_x", [], "sin(pi*x)", walls(12)), "too coarse"),
         (problem("u_xx", [], "1", line(20)), "must vanish far away"),

@@ -94,4 +94,6 @@ def test_krylov_spaces_keep_their_digits_when_the_mean_starts_from_zero():
     noise, source = "0.5*cos(x)*u", "1 + sin(2*x)"
     config = problem(f"{source} - u + 3*u_x", [noise], "0", periodic(70), end=0.02, outputs=1)
     found = spdempi.solve(config | {"method": {"step": 1e-6, "order": 1, "substeps": 1, "storage": "dense"}})
-    assert error(found.variance, spdempi.solve(config | {"method": {"tolerance": 1e-9}}).variance) < 1e-7
+    assert (
+        error(found.variance, spdempi.solve(config | {"method": {"tolerance": 1e-9}}).variance) < 3e-7
+    )  # the step's own error is 1e-7

@@ -67,6 +67,8 @@ def study(
     if read_problem(configuration, folder).method.name == "moments":
         raise InputError('method.name: "moments" has no step to study. Choose another, as with --set method.name=wce.')
     setups = [_variant(configuration, folder, step, world) for step in (*steps, reference_step)]
+    if setups[0].discretization.adaptive:
+        raise InputError("domain: a study of the step needs one grid for all runs. Give the points of every axis.")
     solved = [evolve(setup, Runtime(world, reporter), time.monotonic()) for setup in setups]
     results = [result for result in solved if result is not None]
     rows: list[Row] = []

@@ -20,7 +20,9 @@ from spdempi.version import VERSION
 def build_result(setup: Setup, outcome: Outcome, clock: Clock, started: float) -> Result:
     problem, discretization, equation = setup.problem, setup.discretization, setup.discretization.equation
     with clock.timed("statistics"):
-        datasets = _datasets(equation, outcome, setup.planning.job.covariance_output != "none", problem.output.modes)
+        datasets = _datasets(
+            equation, outcome, setup.planning.job.covariance_output != "none", problem.output.modes, problem.time.start
+        )
         account_for_round_off(equation, outcome, setup.tolerance)
         measures, warnings = discretization.judge(outcome.history)
     if (lowest := datasets["variance"].min()) < 0:
@@ -42,13 +44,16 @@ def build_result(setup: Setup, outcome: Outcome, clock: Clock, started: float) -
     return Result(datasets, attributes | {k: v.item() if isinstance(v, np.generic) else v for k, v in found.items()})
 
 
-def _datasets(equation: LinearSDE, outcome: Outcome, with_covariance: bool, modes: int | str) -> dict[str, Array]:
+def _datasets(
+    equation: LinearSDE, outcome: Outcome, with_covariance: bool, modes: int | str, start: float
+) -> dict[str, Array]:
     history, readout = outcome.history, equation.readout
     mean, variance = history["mean"], history["variance"]
     # Zero is nearer the truth than a variance that is negative within the known error.
     slack = outcome.settings.get("error_estimate", 0.0) * variance.max() + ROUND_OFF_MEAN * (mean**2 + variance).max()
     variance[(variance < 0) & (variance >= -slack)] = 0
-    datasets = {"time": np.array(outcome.times), **readout.coordinates}
+    times = [float(f"{start + each:.15g}") for each in outcome.times] if start else outcome.times  # as they were typed
+    datasets = {"time": np.array(times), **readout.coordinates}
     datasets |= {"mean": mean, "second_moment": mean**2 + variance, "variance": variance}
     datasets["energy"] = readout.energy(mean) + history["total_variance"].clip(0)
     if with_covariance:

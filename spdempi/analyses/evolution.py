@@ -3,6 +3,7 @@
 If the program chose the discretization, it solves on finer and finer ones until two agree to the tolerance.
 """
 
+import math
 import time
 from contextlib import AbstractContextManager
 
@@ -10,14 +11,17 @@ import numpy as np
 
 from spdempi.analyses.datasets import build_result
 from spdempi.analyses.setup import Setup
-from spdempi.errors import NumericalError
+from spdempi.errors import InputError, NumericalError
 from spdempi.planning.execution import execute
 from spdempi.results.result import Result
 from spdempi.runtime.runtime import Runtime
 from spdempi.runtime.saving import State
+from spdempi.runtime.world import World
 from spdempi.stepping.accuracy import differences, relative_error
+from spdempi.stepping.alarms import UnstableError
 from spdempi.stepping.history import History, Outcome
 
+_NOTICEABLE = 1e-3  # a smaller error of the grid is lost in that of a step or a sample
 _QUICK_SECONDS, _SMALL_SIZE = 1, 300  # threads gain nothing on such work, and on a busy machine they lose a great deal
 
 
@@ -43,43 +47,91 @@ def _solved(setup: Setup, runtime: Runtime) -> Outcome:
 
 
 def _on_finer_ones(setup: Setup, runtime: Runtime) -> Outcome:
-    """The difference from the answer before counts as the error of the discretization, though it is that one's."""
     saved, world = runtime.saving.recall("discretization"), runtime.world
     coarser, before = _part(saved, "coarser"), History.restored(saved, "before")
+    error, obstacle = float(saved.get("error", math.inf)), str(saved.get("obstacle", ""))
     if saved:
-        setup.move_to(_part(saved, "present"))
+        (setup.end_pilot if setup.pilot and not saved["pilot"] else setup.move_to)(_part(saved, "present"))
+    settled = bool(saved.get("settled", False))
 
     def state() -> State:
         states = {"present": setup.discretization.state(), "coarser": coarser}
         arrays = {f"{name}.{key}": each for name in states for key, each in states[name].items()}
-        return {"begun": True, **arrays, **before.saved("before")}
+        return {
+            "pilot": setup.pilot,
+            "settled": settled,
+            "error": error,
+            "obstacle": obstacle,
+            **arrays,
+            **before.saved("before"),
+        }
 
-    def gap(history: History) -> float:
-        here = History()
-        here.entries = {name: list(setup.discretization.transferred(history[name], coarser)) for name in before.entries}
-        return relative_error(here, setup.tolerance, differences(here, before)).lenient
+    def difference() -> float:
+        here, discretization = History(), setup.discretization
+        here.entries = {
+            name: list(discretization.transferred(outcome.history[name], coarser)) for name in before.entries
+        }
+        changes = differences(here, before)
+        for each in changes:
+            each[0] = 0  # a rough start has no values at points to compare
+        return discretization.margin * relative_error(here, setup.goal, changes).lenient
 
     with runtime.saving.keeping("discretization", state):
-        while True:
+        while not settled:
             try:
                 outcome = _solved(setup, runtime)
-            except NumericalError:
-                if (other := setup.discretization.state_after_failure()) is None:
+            except NumericalError as failure:
+                if (other := setup.discretization.state_after_failure(isinstance(failure, UnstableError))) is None:
                     raise
                 setup.move_to(other)
                 continue
             if not setup.discretization.adaptive:
                 return outcome
-            if coarser:
-                estimate = world.on_root(lambda: outcome.settings["error_estimate"] + gap(outcome.history))  # noqa: B023
-                if estimate <= setup.tolerance:
-                    outcome.settings["error_estimate"] = estimate
-                    return outcome
+            present, in_time = setup.discretization, world.broadcast(outcome.settings["error_estimate"])
+            error = world.on_root(difference) if coarser else math.inf
+            if present.checks and in_time + error <= setup.goal:
+                break
             with runtime.clock.timed("setup"):
-                finer = world.on_root(lambda: setup.discretization.finer_state(outcome.history))  # noqa: B023
-                coarser, before = setup.discretization.state(), History()
-                before.entries = {name: outcome.history.entries.get(name, []) for name in ("mean", "variance")}
-                setup.move_to(finer)
+                if obstacle := _go_finer(setup, outcome, world):
+                    break
+            coarser, before = {name: each for name, each in present.state().items() if name != "basis"}, History()
+            before.entries = {name: outcome.history.entries.get(name, []) for name in ("mean", "variance")}
+        if setup.pilot or settled:
+            coarser, before, settled = {}, History(), True
+            setup.end_pilot(setup.discretization.plain_state())
+            outcome = _solved(setup, runtime)
+    return _with_error(setup, outcome, error, obstacle)
+
+
+def _go_finer(setup: Setup, outcome: Outcome, world: World) -> str:
+    """Move on to the next discretization, or say why there is none."""
+    present = setup.discretization
+    try:
+        if (finer := world.on_root(lambda: present.finer_state(outcome.history))) is not None:
+            setup.move_to(finer)
+            return ""
+    except InputError as refusal:
+        return f"A finer grid is refused: {refusal}"
+    return world.on_root(lambda: present.obstacle(outcome.history))
+
+
+def _with_error(setup: Setup, outcome: Outcome, error: float, obstacle: str) -> Outcome:
+    """Missing a tolerance that the user asked for is a failure. Missing the default one is a warning."""
+    reached = (
+        f"{'about' if setup.discretization.checks else 'at least'} {error:.0e}"
+        if error < 1
+        else "as large as the solution"
+    )
+    shortfall = f"the grid's error is still {reached} on {setup.planning.job.points:,} points. {obstacle}"
+    missed = obstacle and (error > setup.tolerance or not setup.discretization.checks)
+    if missed and setup.problem.method.tolerance:
+        raise NumericalError(f"method.tolerance is out of reach: {shortfall} Raise it, or give the points.")
+    if missed and ("error_estimate" in outcome.settings or error > _NOTICEABLE):
+        outcome.warnings.append(shortfall)
+    outcome.settings["discretization_error"] = error
+    if "error_estimate" in outcome.settings:
+        outcome.settings["error_estimate"] += error
+    return outcome
 
 
 def _part(saved: State, name: str) -> State:

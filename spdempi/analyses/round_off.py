@@ -48,7 +48,7 @@ def account_for_round_off(equation: LinearSDE, outcome: Outcome, tolerance: floa
 def _from_stiffness(equation: LinearSDE, outcome: Outcome, allowed: float) -> float:
     """The relative error that the round-off of L s, acting as a source over the whole time, leaves in the solution.
 
-    That round-off is measured, as the difference between L(c s)/c and L s, and followed through one implicit step.
+    It is measured on one long implicit step R, twice: as L(c s)/c - L s, and as the error in R s = s + span R L s.
     """
     bound, history = _MARGIN * EPSILON * equation.rates.fastest * equation.end, outcome.history
     if bound < _NEGLIGIBLE * allowed:
@@ -58,12 +58,17 @@ def _from_stiffness(equation: LinearSDE, outcome: Outcome, allowed: float) -> fl
     states = equation.extended(readout.states(fields), np.array([[1.0], [0.0]]))
     rescaled = equation.at(time).drift((_RESCALINGS[:, None, None] * states).reshape(-1, equation.size))
     changes = rescaled.reshape(len(_RESCALINGS), *states.shape) / _RESCALINGS[:, None, None]
-    dynamics = equation.dense_dynamics() if equation.size <= _LARGEST_MATRIX else equation.large_dynamics(1e-3)
+    dynamics = (
+        equation.dense_dynamics()
+        if equation.size <= _LARGEST_MATRIX
+        else equation.large_dynamics(_NEGLIGIBLE * allowed)
+    )
     span = equation.end / max(1, 2 * equation.rates.growth * equation.end)  # a longer step could be singular
     try:
-        moved = dynamics.resolve(time, span, dynamics.rows(changes[1:] - changes[0])) * equation.end
+        direct, first, *others = dynamics.resolve(time, span, dynamics.rows(np.array([states / span, *changes])))
     except NumericalError:
         return bound
+    moved = equation.end * (np.array([direct - dynamics.rows(states) / span, *others]) - first)
     errors = np.abs(readout.fields(dynamics.states(moved))).reshape(len(moved), 2, -1).max(axis=(0, 2))
     sizes = np.abs(fields).reshape(2, -1).max(axis=1)
     return min(bound, _MARGIN * largest(errors / np.maximum(sizes, TINY)))

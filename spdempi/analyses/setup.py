@@ -1,48 +1,67 @@
 """From a problem to an equation and its plans. This is the one place that knows the kinds of problem."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from spdempi.planning.choice import gives_exact_moments, plan_for, require_known
 from spdempi.planning.job import Job, Resources
 from spdempi.problem.problem import Pde, Problem
+from spdempi.problem.settings import Method, Output
 from spdempi.runtime import machine
 from spdempi.runtime.saving import State
 from spdempi.runtime.world import World
-from spdempi.spectral.discretization import GivenGrid
+from spdempi.spectral.discretization import discretized as on_grid
 from spdempi.stepping.discretization import Discretization
 from spdempi.stepping.schedule import output_times
 
 DEFAULT_TOLERANCE = 1e-6
-_SHARE_FOR_TIME = (
-    1 / 3
-)  # of the tolerance, if the discretization needs the rest: two answers are compared, each with its error
+_TIME_SHARE = 1 / 6  # of the tolerance, if a discretization is chosen: the errors in time also enter every comparison
+_PILOT_TOLERANCE = 1e-5  # for the grid of a run with a step, or of sampling without a tolerance
 
 
 class Setup:
-    """Every rank must build it. Everything that can be refused before solving is refused here."""
+    """Every rank must build it. Everything that can be refused before solving is refused here.
+
+    A step or a sample cannot judge a grid. If one must be chosen for them, a `pilot` solves for exact moments first.
+    """
 
     def __init__(self, problem: Problem, world: World) -> None:
-        require_known(problem.method)
+        method, model = problem.method, problem.model
+        require_known(method)
         memory = problem.run.memory or min(world.gather_everywhere(machine.free_memory()))
-        self.problem, self.tolerance = problem, problem.method.tolerance or DEFAULT_TOLERANCE
+        self.problem, self.tolerance = problem, method.tolerance or DEFAULT_TOLERANCE
         self.resources = Resources(world.size, world.nodes, world.ranks_per_node, memory)
-        if isinstance(problem.model, Pde):
-            self._plan(GivenGrid(problem.model, problem.time.end, problem.method.tolerance, world, memory))
-        else:
-            from spdempi.matrices.discretization import discretized  # SciPy stays off the path of a typed equation
+        exact = gives_exact_moments(method) and not (method.step or problem.output.propagator or problem.output.moments)
+        self.goal = (
+            self.tolerance if exact else min((method.tolerance or 1) / 10, max(_PILOT_TOLERANCE, self.tolerance / 10))
+        )
+        with np.errstate(all="ignore"):
+            if isinstance(model, Pde):
+                discretization = on_grid(model, problem.time, method.tolerance, self.goal, world, memory)
+            else:
+                from spdempi.matrices.discretization import discretized  # SciPy stays off the path of a typed equation
 
-            tolerance = self.tolerance if _wants_only_statistics(problem) else None
-            self._plan(discretized(problem.model, output_times(problem.time), tolerance, world))
+                discretization = discretized(model, output_times(problem.time), self.goal if exact else None, world)
+            self.pilot = discretization.adaptive and not exact
+            self._plan(discretization)
 
     def move_to(self, state: State) -> None:
         """Go on with another member of an adaptive discretization."""
         self._plan(self.discretization.with_state(state))
 
-    def _plan(self, discretization: Discretization) -> None:
-        tolerance = self.tolerance * (_SHARE_FOR_TIME if discretization.adaptive else 1)
+    def end_pilot(self, state: State) -> None:
+        self.pilot = False
+        self._plan(
+            self.discretization.with_state(state),
+            share=1 - self.goal / self.tolerance if self.problem.method.tolerance else 1,
+        )
+
+    def _plan(self, discretization: Discretization, share: float | None = None) -> None:
+        problem, tolerance = self.problem, self.tolerance * (share or 1)
+        if discretization.adaptive and not share:
+            tolerance = self.goal * _TIME_SHARE
+        if self.pilot:
+            problem = replace(problem, method=Method(), output=Output(covariance="none"), configuration={})
+        self.planning = plan_for(Job(problem, discretization.equation, self.resources, tolerance))
         self.discretization = discretization
-        self.planning = plan_for(Job(self.problem, discretization.equation, self.resources, tolerance))
-
-
-def _wants_only_statistics(problem: Problem) -> bool:
-    """Whether the answer is exact moments to a tolerance, however they are found."""
-    method, output = problem.method, problem.output
-    return not (method.step or output.propagator or output.moments) and gives_exact_moments(method)

@@ -60,9 +60,9 @@ def _queue(planning: Planning, saved: np.ndarray | None) -> list[Plan]:
 def _with_remedy(error: NumericalError, plan: Plan, has_step: bool) -> NumericalError:
     if not isinstance(error, UnstableError):
         return error
-    remedy = "Refine the grid or check the walls; if the solution really grows so, shorten time.end."
+    remedy = "Check the equation, and any grid and walls; if the solution really grows so, shorten time.end."
     if has_step:
         remedy = (
             "Lower method.step, or replace it by method.tolerance. If the solution really grows so, shorten time.end."
         )
-    return NumericalError(f"the recursion is unstable: {error}. {plan.if_unstable or remedy}")
+    return UnstableError(f"the recursion is unstable: {error}. {plan.if_unstable or remedy}")

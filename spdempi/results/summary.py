@@ -50,6 +50,8 @@ def settings_text(attrs: Mapping[str, Any]) -> str:
 
 def _accuracy(datasets: Mapping[str, Array], attrs: Mapping[str, Any]) -> str:
     if "error_estimate" in attrs:
+        if "discretization_error" in attrs and "resolution" in attrs:
+            return f"relative error estimated at {attrs['error_estimate']:.1e}, that of the grid included"
         return f"relative error estimated at {attrs['error_estimate']:.1e}" + ", on this grid" * has_grid(datasets)
     if "sampling_error" in attrs:
         return f"largest relative standard error {attrs['sampling_error']:.1e}; the step's error is not included"

@@ -1,128 +1,202 @@
-"""A typed equation on the grid that the user gave, and the judgement of that grid."""
+"""Put a typed equation on a grid: the user's own, or a sequence of chosen ones."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from spdempi.arrays import Array, largest
+from spdempi import limits
 from spdempi.errors import InputError
-from spdempi.problem.printing import domain_text, equation_text, text
+from spdempi.problem.domain import Axis
 from spdempi.problem.problem import Pde
-from spdempi.results.summary import in_units
-from spdempi.runtime.threads import blas_threads
+from spdempi.problem.settings import Time
+from spdempi.runtime.saving import State
 from spdempi.runtime.world import World
-from spdempi.spectral.equation import SpectralSDE
-from spdempi.spectral.grid import Grid
-from spdempi.spectral.random_fields import correlated_profiles, white_profiles
-from spdempi.spectral.resolution import COARSE, data_tails, inflow_tails, solution_tails
-from spdempi.stepping.accuracy import ROUND_OFF_VARIANCE
+from spdempi.spectral.adapting import GROWTH, adapted, doubled, errors_by_element, is_at_its_finest
+from spdempi.spectral.bases import basis_for
+from spdempi.spectral.data import data_of, givens, profiles
+from spdempi.spectral.extent import expected_span, nominal_span
+from spdempi.spectral.fitting import fitted
+from spdempi.spectral.misfit import interpolated
+from spdempi.spectral.on_grid import OnGrid, Surveyed
+from spdempi.spectral.tails import normalized, scaled_fields
+from spdempi.spectral.wall_checks import with_open_ends
 from spdempi.stepping.discretization import Discretization
 from spdempi.stepping.history import History
-from spdempi.stepping.stage import Stage
+from spdempi.stepping.schedule import output_times
 
-_LARGEST_MATRIX = 1024
-_PATH_TIMES = 16  # with fewer than half as many outputs, the solution on the line is also looked at between them
-_NEGLIGIBLE = 1e-10  # of a field's largest size: round-off, whose spectrum says nothing
-_FIELD_CUT = 1e-10  # the share of a noise field's variance that its expansion may leave out, without a tolerance
+_NEAR = 30  # times the goal: with a smaller error in its coefficients, a grid is worth checking
+_WORST_SHARE = 0.01  # of the largest error: smaller ones may be mere echoes of it
+_OFFSET_SHARE = 1e-3  # of the mean's largest value: a smaller variation gets fewer digits than the tolerance asks
+_SLOW_ORDER, _EVIDENCE = 3, 3  # an error that falls more slowly while the unknowns grow so many times is algebraic
+_MOST_GROWTH, _MOST_GRIDS = 8, 40  # of the unknowns, that an algebraic error is worth; and a bound for safety
+_MOST_CHECKS = 3  # grids that look fine enough and yet disagree; then the cause is not their resolution
+_CHEAP = {1: 300, 2: 4000, 3: 20000}  # unknowns by the number of axes, up to which a grid is always tried
+_SMALL, _DENSE_ADDITIVE = 100, 500  # unknowns up to which no subspace is sought; additive noise is solved faster
 
 
-class GivenGrid(Discretization):
-    """Every rank must build it. `memory` is the bytes that a node has."""
+def discretized(
+    pde: Pde, time: Time, tolerance: float | None, goal: float, world: World, memory: float
+) -> Discretization:
+    """`goal` is the error allowed to a grid that is chosen. Every rank must ask."""
+    spans = {axis.name: nominal_span(axis) for axis in pde.axes} | {"t": (time.start, time.start + time.end)}
+    found = profiles(pde, spans)
+    if unbounded := [axis for axis in pde.axes if "line" in axis.kind and not axis.points]:
+        spans |= {axis.name: expected_span(axis, pde, found, spans) for axis in unbounded}
+        found = profiles(pde, spans)
+    surveyed = Surveyed(with_open_ends(pde, spans), time, tolerance, spans, found, world, memory)
+    if all(axis.points for axis in pde.axes):
+        return OnGrid(surveyed, surveyed.pde.axes)
+    for given in [each for datum in data_of(pde, 0.0) for each in givens(datum.node) if not callable(each.content)]:
+        raise InputError(
+            f"{given.key}: an array needs the points of every axis. Give them, or give a function instead."
+        )
+    axes = [
+        axis if axis.points else fitted(axis, surveyed.along(axis.name), spans[axis.name], goal, len(pde.axes))
+        for axis in surveyed.pde.axes
+    ]
+    return ChosenGrid(surveyed, goal, _state_of(axes) | {"trail": np.empty((0, 2)), "checks": False, "last": False})
 
-    equation: SpectralSDE
 
-    def __init__(self, pde: Pde, end: float, tolerance: float | None, world: World, memory: float) -> None:
-        _require_room(pde, world.ranks_per_node, memory)
-        grid = Grid(pde.axes)
-        profiles = {noise.key: white_profiles(grid) for noise in pde.equation.noises if noise.white}
-        cut = min(max(tolerance / 1000, 1e-14), 1e-7) if tolerance else _FIELD_CUT
-        for noise in pde.equation.noises:
-            if noise.correlation is not None:
-                # One rank and one thread: eigenfunctions with equal eigenvalues must always come out the same.
-                with blas_threads(1), world.together():
-                    found = correlated_profiles(noise, grid, cut) if world.is_root else None
-                profiles[noise.key] = world.broadcast(found)
-        self.equation = SpectralSDE(pde, end, grid, profiles)
-        self.notices = [f"{key}: the field is expanded in {len(terms):,} terms." for key, terms in profiles.items()]
+def _state_of(axes: Sequence[Axis]) -> dict[str, object]:
+    names = ("points", "breaks", "counts", "scale")
+    return {f"{axis.name}_{name}": getattr(axis, name) for axis in axes for name in names}
 
-    def description(self) -> dict[str, str | int]:
-        pde = self.equation.pde
-        written = equation_text(pde.equation, pde.equation.stratonovich)
-        calculus = "Stratonovich" if pde.equation.stratonovich else "Ito"
-        return {"equation": f"{written}  ({calculus})", "domain": domain_text(pde.axes)}
+
+def _axes_of(state: State, axes: Sequence[Axis]) -> list[Axis]:
+    def chosen(axis: Axis) -> Axis:
+        points, breaks, counts, scale = (
+            state[f"{axis.name}_{name}"] for name in ("points", "breaks", "counts", "scale")
+        )
+        axis = replace(axis, points=int(points), scale=float(scale))
+        return axis.with_elements(breaks, counts) if len(counts) else axis
+
+    return [axis if axis.points else chosen(axis) for axis in axes]
+
+
+class ChosenGrid(OnGrid):
+    """Elements are refined where the solution's coefficients fall too slowly. Once they all fall well, the next grid is
+    finer everywhere, and so `checks` this one. The `trail` has the unknowns and the error of each grid so far.
+
+    A large equation is solved in the subspace that its solution reaches, unless the state says `whole`. Each grid has a
+    subspace of its own, so comparing grids tests that too.
+    """
+
+    adaptive = True
+    margin = 1 / (GROWTH - 1)  # right for an error that falls like 1/points, and cautious for any faster one
+
+    def __init__(self, surveyed: Surveyed, goal: float, state: State) -> None:
+        super().__init__(surveyed, _axes_of(state, surveyed.pde.axes))
+        self.goal, self._state, self.checks = goal, dict(state), bool(state["checks"])
+        self._chosen = [dim for dim in self.grid.bases if not surveyed.pde.axes[dim].points]
+        small = self.whole.size <= (_DENSE_ADDITIVE if self.whole.additive else _SMALL)
+        if self.whole.can_be_factored and not (small or state.get("whole", False)):
+            self._project()
+
+    def _project(self) -> None:
+        from spdempi.spectral.assembled import projection  # imports SciPy
+
+        times = output_times(self.surveyed.time)
+        leak = self.goal / 10 / 3 ** np.count_nonzero(self._state["trail"][:, 1] <= _NEAR * self.goal)
+        found = projection(self.whole, times[1], leak, self._state.get("basis"), self.surveyed.world)
+        if found is not None:
+            self.equation, self._state["basis"] = found
 
     def as_understood(self) -> list[tuple[str, str]]:
-        pde, equation = self.equation.pde, self.equation.pde.equation
-        start = [text(equation.initial), *(f"({text(g)}) xi{j}" for j, g in enumerate(equation.initial_noise, 1))]
-        coarse = {(key, pde.axes[dim].name) for key, dim, tail in data_tails(self.equation) if tail > COARSE}
-        return [
-            ("Itô", equation_text(equation, stratonovich=False)),
-            ("Stratonovich", equation_text(equation, stratonovich=True)),
-            ("start", f"u = {' + '.join(start)}, until t = {self.equation.end:g}"),
-            ("domain", domain_text(pde.axes)),
-            *(("warning", f"the grid is too coarse along {axis} to resolve {key}") for key, axis in sorted(coarse)),
+        first = "this is the first, for which the costs below hold; it is refined until two agree to the tolerance"
+        return [*super().as_understood(), ("grid", first)]
+
+    def state(self) -> State:
+        return self._state
+
+    def with_state(self, state: State) -> Discretization:
+        return ChosenGrid(self.surveyed, self.goal, state)
+
+    def state_after_failure(self, unstable: bool) -> State | None:
+        """A projection may fail where the whole does not, and a grid that misses a layer may be unstable."""
+        if "basis" in self._state:
+            return self.plain_state()
+        if not unstable or self.whole.unknowns > _CHEAP[len(self.grid.shape)] / 2:
+            return None
+        axes = [doubled(basis.axis) if dim in self._chosen else basis.axis for dim, basis in self.grid.bases.items()]
+        return self._state | _state_of(axes) | {"checks": False}
+
+    def plain_state(self) -> State:
+        return {name: each for name, each in self._state.items() if name != "basis"} | {"whole": True}
+
+    def transferred(self, fields: np.ndarray, state: State) -> np.ndarray:
+        for dim, axis in zip(self.grid.bases, _axes_of(state, self.surveyed.pde.axes), strict=True):
+            if dim in self._chosen:
+                basis = self.grid.bases[dim]
+                lines = np.moveaxis(basis.split(fields, dim), dim, -1)
+                moved = interpolated(basis, lines.reshape(-1, lines.shape[-1]), basis_for(axis).nodes)
+                fields = np.moveaxis(moved.reshape(*lines.shape[:-1], -1), -1, dim)
+        return fields
+
+    def finer_state(self, history: History) -> State | None:
+        if self._state["last"]:
+            return None
+        fields = [*scaled_fields(history, _OFFSET_SHARE).values(), _scaled_variance(history)]
+        errors = {dim: errors_by_element(self.grid.bases[dim], fields, dim) for dim in self._chosen}
+        worst, hardest = max((float(each.max()), dim) for dim, each in errors.items())
+        trail = np.append(self._state["trail"], [[self.whole.unknowns, worst]], axis=0)
+        singular = worst > _NEAR * self.goal and is_at_its_finest(self.grid.bases[hardest], errors[hardest])
+        last = singular or self._is_hopeless(trail)
+        checks = last or worst <= _NEAR * self.goal
+        worth = math.inf if last else max(self.goal, _WORST_SHARE * worst)
+        axes = [
+            adapted(basis, fields, dim, self.surveyed.along(basis.axis.name), self.goal, worth, checks)
+            if dim in self._chosen
+            else basis.axis
+            for dim, basis in self.grid.bases.items()
         ]
+        if any(axis.counts and axis.points > limits.NONPERIODIC_AXIS_POINTS for axis in axes):
+            return None
+        kept = {"whole": True} if self._state.get("whole", False) else {}
+        return _state_of(axes) | kept | {"trail": trail, "checks": checks and not singular, "last": last}
 
-    def judge(self, history: History) -> tuple[dict[str, float], list[str]]:
-        """The `resolution` is the size of the highest coefficients, relative to the largest."""
-        equation, grid = self.equation, self.equation.grid
-        means, variance = history["mean"], history["variance"]
-        second_moment = means**2 + variance
-        sizes, variances = (
-            np.abs(each[1:]).reshape(len(means) - 1, -1).max(axis=1) for each in (second_moment, variance)
+    def _is_hopeless(self, trail: np.ndarray) -> bool:
+        """Whether the error falls only algebraically with the unknowns, and too slowly to reach the goal."""
+        (unknowns, error), axes = trail[-1], len(self._chosen)
+        earlier = trail[trail[:, 0] * _EVIDENCE <= unknowns]
+        if len(trail) >= _MOST_GRIDS or np.count_nonzero(trail[:, 1] <= self.goal) > _MOST_CHECKS:
+            return True
+        if not len(earlier) or error <= self.goal:
+            return False
+        if unknowns < _CHEAP[len(self.grid.shape)] and not self.whole.white:
+            return False  # before a feature is resolved, its error falls slowly too
+        order = max(
+            math.log(each[1] / error) / math.log(unknowns / each[0])
+            for each in trail[len(earlier) - 1 : -1]
+            if each[0] < unknowns
         )
-        real = variances > np.maximum(ROUND_OFF_VARIANCE * sizes, 1e-12 * variances.max())
-        parts = {
-            "the mean": solution_tails(grid, means[1:], _NEGLIGIBLE * largest(second_moment) ** 0.5),
-            "the covariance": solution_tails(grid, history["sections"][1:][real], 0.0),
-        }
-        if len(means) <= _PATH_TIMES / 2 and any(basis.decaying for basis in grid.bases.values()):
-            between = _rough_path(equation)
-            parts["the solution between the output times"] = solution_tails(
-                grid, between, _NEGLIGIBLE * largest(between)
-            )
-            second_moment = np.concatenate([second_moment, between**2])
-        findings = [(tail, dim, name) for name, tails in parts.items() for dim, tail in tails.items()]
-        findings += [(tail, dim, key) for key, dim, tail in (*data_tails(equation), *inflow_tails(equation))]
-        warnings = []
-        for dim, basis in grid.bases.items():
-            tail, _, name = max(finding for finding in findings if finding[1] == dim)
-            if tail > COARSE:
-                along = (
-                    np.moveaxis(second_moment, dim, 1).reshape(len(second_moment), basis.axis.points, -1).sum(axis=2)
+        return order * axes < _SLOW_ORDER and math.log(error / self.goal) > order * math.log(_MOST_GROWTH)
+
+    def obstacle(self, history: History) -> str:
+        """Why no grid reaches the goal, as far as can be told."""
+        if self.whole.white:
+            return "White noise makes the solution rough everywhere, so the error falls only like 1/points, if at all."
+        for profile in self.surveyed.profiles:
+            if profile.survey.oblique and profile.name != "t":
+                return (
+                    f"{profile.datum.key} jumps along a curve, or at a place that moves, which no element can "
+                    f"follow. Smooth it."
                 )
-                warnings.append(
-                    f"the grid is too coarse along {basis.axis.name} to resolve {name}: its highest coefficients are "
-                    f"{tail:.1e} of its largest. {basis.advice(along)}"
-                )
-        if len(grid.shape) > 1 and equation.white:
-            warnings.append(
-                "in two or more dimensions, white noise gives a variance that grows without bound as the grid is "
-                "refined."
-            )
-        return {"resolution": max(findings)[0]}, warnings
-
-
-def _rough_path(equation: SpectralSDE) -> Array:
-    """The start moved by the drift alone. On the line it may leave the basis and come back unseen."""
-    length = equation.end / _PATH_TIMES
-    dynamics = equation.dense_dynamics() if equation.size <= _LARGEST_MATRIX else equation.large_dynamics(1e-6)
-    row, path = dynamics.rows(equation.initial_mean + equation.initial_factor.sum(axis=0, keepdims=True)), []
-    for index in range(_PATH_TIMES):
-        row = Stage(index * length, length, substeps=4, damped=True).drifted(dynamics, row)
-        path.append(equation.readout.solution(dynamics.states(row)[0], (index + 1) * length))
-    return np.array(path)
-
-
-def _require_room(pde: Pde, ranks_per_node: int, memory: float) -> None:
-    """Each rank holds about four fields for each noise and twenty more; rank 0 holds eighty for the statistics."""
-    points = float(math.prod(axis.points for axis in pde.axes))
-    noises = sum(points if noise.white else noise.family_size for noise in pde.equation.noises)
-    needed = 8 * points * ((4 * noises + len(pde.equation.initial_noise) + 20) * ranks_per_node + 80)
-    if needed > memory:
-        keys = ", ".join(f"domain.{axis.name}.points" for axis in pde.axes)
-        raise InputError(
-            f"the job cannot fit in memory: {noises:,.0f} noise(s) on {points:,.0f} points need at least "
-            f"{in_units(needed)} on a node, and the limit is {in_units(memory)}. Lower {keys}, shorten "
-            "equation.noise, or raise run.memory."
+        fields, places = [*scaled_fields(history, _OFFSET_SHARE).values(), _scaled_variance(history)], []
+        for dim in self._chosen:
+            basis = self.grid.bases[dim]
+            index = int(errors_by_element(basis, fields, dim).argmax())
+            places.append("{} from {:.4g} to {:.4g}".format(basis.axis.name, *basis.axis.edges[index : index + 2]))
+        return (
+            f"The solution is not smooth for {' and '.join(places)}. Usual causes are a corner, wall values that "
+            "disagree, a jump that nothing diffuses, and rough noise."
         )
+
+
+def _scaled_variance(history: History) -> np.ndarray:
+    """The variance has twice the degree of the solution, and the result should show it on the nodes too."""
+    variance, squares = history["variance"][1:], history["mean"][1:] ** 2
+    sizes = np.abs(variance).reshape(len(variance), -1).max(axis=1)
+    real = sizes > np.maximum(1e-20 * squares.reshape(len(variance), -1).max(axis=1), 1e-10 * sizes.max())
+    return normalized(variance[real])

@@ -16,6 +16,9 @@ class Discretization(ABC):
 
     equation: LinearSDE
     adaptive = False
+    checks = True
+    """Whether it is finer everywhere than the one before. Its error is then at most `margin` times their difference."""
+    margin = 1.0
     notices: Sequence[str] = ()
 
     @abstractmethod
@@ -33,13 +36,21 @@ class Discretization(ABC):
     def state(self) -> State:
         return {}
 
-    def finer_state(self, history: History) -> State:
-        """On rank 0: the state of the next in the sequence, which should hold this solution better."""
+    def finer_state(self, history: History) -> State | None:
+        """On rank 0: the state of the next in the sequence, which should hold this solution better, if any."""
         raise NotImplementedError
 
-    def state_after_failure(self) -> State | None:
+    def state_after_failure(self, unstable: bool) -> State | None:
         """The state of a member on which the numerics may succeed, if they fail on this one."""
         return None
+
+    def plain_state(self) -> State:
+        """The state of this member for a method that needs the whole equation."""
+        raise NotImplementedError
+
+    def obstacle(self, history: History) -> str:
+        """Why there is no finer one."""
+        return ""
 
     def with_state(self, state: State) -> "Discretization":
         """The member of the sequence with that state. Every rank must ask for it."""

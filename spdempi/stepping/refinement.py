@@ -176,9 +176,7 @@ class _Table:
         if len(gaps) < 2 or estimate.lenient > self.ladder.tolerance:
             return False
         vanished_field_decides = gaps[-1].strict > 30 * gaps[-1].lenient
-        return vanished_field_decides and (
-            gaps[-1].strict > gaps[-2].strict / 2 or gaps[-1].lenient < _NEAR_ROUND_OFF / 10
-        )
+        return vanished_field_decides and gaps[-1].strict > gaps[-2].strict / 2
 
     def _lost_by_truncation(self) -> Array | float:
         """Part 2: a bound on what the passes' truncations take from their extrapolation. None adds any."""

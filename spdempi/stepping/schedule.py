@@ -10,7 +10,7 @@ from spdempi import limits
 from spdempi.errors import InputError
 from spdempi.problem.settings import Time
 
-SHARPNESS = 4e-15  # a jump of a coefficient is located to this fraction of T
+SHARPNESS = 4e-15  # a jump of a coefficient is located to this fraction of its time
 COARSEST_STAGES = 6  # fewer would be too far from the asymptotic error to help an extrapolation
 _STAGES_PER_PIECE = 4  # at least, on a piece of time where the coefficients are one polynomial
 _SAME_TIME = 1e-12  # times closer than this, relatively, differ by round-off alone
@@ -92,12 +92,11 @@ def fixed_schedule(time: Time, step: float) -> Schedule:
 
 def segments(times: Sequence[float], cuts: Sequence[float]) -> list[tuple[float, float, bool]]:
     """The (start, stop, is_output) between all output `times` and the `cuts`, where coefficients may jump."""
-    gap = 5 * SHARPNESS * times[-1]
     ends = dict.fromkeys(times, True)
     last = 0.0
     for cut in cuts:
         position = bisect_left(times, cut)
-        if all(abs(cut - near) > gap for near in (last, *times[max(position - 1, 0) : position + 1])):
+        if all(abs(cut - near) > 5 * SHARPNESS * cut for near in (last, *times[max(position - 1, 0) : position + 1])):
             ends[cut], last = False, cut
     return [(start, stop, ends[stop]) for start, stop in pairwise(sorted(ends))]
 

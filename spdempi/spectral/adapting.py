@@ -1,0 +1,117 @@
+"""A finer grid along one axis, from what the solution's coefficients show."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from spdempi.arrays import TINY, Array, largest
+from spdempi.problem.domain import Axis
+from spdempi.spectral.bases.basis import Basis
+from spdempi.spectral.bases.elements import Elements
+from spdempi.spectral.data import Profile
+from spdempi.spectral.fitting import (
+    FEWEST_NODES,
+    MOST_NODES,
+    NARROWEST,
+    cut_near,
+    fast_size,
+    fitted_elements,
+    with_tails,
+)
+from spdempi.spectral.tails import tails
+
+GROWTH = 1.35  # of every degree, in a grid that is to check the one before
+_UNRESOLVED = 0.02  # with a larger error, the coefficients do not yet tell the degree that is needed
+_GRADING = 0.15  # of an element's width: where it is cut if the trouble lies at one end
+
+
+def errors_by_element(basis: Basis, fields: Sequence[Array], dim: int) -> Array:
+    """The estimated errors. In an element that reaches to infinity, the whole solution counts as one."""
+    errors = np.max([[tail.error for tail in tails(basis, each, dim)] for each in fields], axis=0)
+    for end in [end for end in (0, -1) if math.isinf(basis.axis.interval[end])]:
+        assert isinstance(basis, Elements)
+        errors[end] = max(largest(basis.split(each, dim).take(basis.elements[end].sites, axis=dim)) for each in fields)
+    return np.asarray(errors)
+
+
+def adapted(
+    basis: Basis,
+    fields: Sequence[Array],
+    dim: int,
+    profiles: Sequence[Profile],
+    goal: float,
+    worth: float,
+    everywhere: bool,
+) -> Axis:
+    """Elements with an error above `worth` are refined toward the `goal`. With `everywhere`, so is every other."""
+    axis, errors = basis.axis, errors_by_element(basis, fields, dim)
+    if not isinstance(basis, Elements):
+        factor = _factor_needed(errors[0], goal) if errors[0] > worth else 1
+        return replace(axis, points=fast_size(axis.points * max(min(factor, 2), GROWTH if everywhere else 1)))
+    finite = [each for each in axis.edges if math.isfinite(each)]
+    length, edges, counts = finite[-1] - finite[0], finite[:1], []
+    for index, (count, error) in enumerate(zip(axis.counts, errors, strict=True)):
+        low, high = axis.edges[index : index + 2]
+        if math.isinf(high - low):
+            continue
+        checking = 1 + math.ceil((count - 1) * GROWTH) if everywhere else count
+        wanted = max(checking, math.ceil(count * min(_factor_needed(error, goal), 2))) if error > worth else checking
+        place = _trouble(basis, fields, dim, index) if error > worth else 0.5
+        stuck = error > worth and count >= 2 * FEWEST_NODES and (error > _UNRESOLVED or place != 0.5)
+        if (wanted > MOST_NODES + 8 * (error <= worth) or stuck) and high - low > NARROWEST * length:
+            edges.append(cut_near(low + place * (high - low), low, high, profiles))
+            # Each half keeps more than its share of the nodes, and next to a cut off centre the larger keeps all.
+            counts += [
+                min(checking, MOST_NODES) if place != 0.5 else math.ceil(0.7 * min(wanted, 1.35 * MOST_NODES))
+            ] * 2
+        else:
+            counts.append(wanted)
+        edges.append(high)
+    for end in [end for end in (0, -1) if math.isinf(axis.interval[end]) and errors[end] > min(worth, 3 * goal)]:
+        reach = length * (1 if errors[end] > _UNRESOLVED else 0.4)
+        span = (edges[0] - reach, edges[0]) if end == 0 else (edges[-1], edges[-1] + reach)
+        more, nodes = fitted_elements(replace(axis, breaks=()), profiles, span, goal, axis.points)
+        nodes = [max(each, 2 * FEWEST_NODES) for each in nodes]
+        edges, counts = (more[:-1] + edges, nodes + counts) if end == 0 else (edges + more[1:], counts + nodes)
+    return with_tails(axis, edges, counts)
+
+
+def is_at_its_finest(basis: Basis, errors: Array) -> bool:
+    """Whether the worst element is as narrow as one may be: the solution is singular there."""
+    widths = np.diff(basis.axis.edges)
+    return bool(widths[errors.argmax()] <= NARROWEST * widths[np.isfinite(widths)].sum())
+
+
+def _factor_needed(error: float, goal: float) -> float:
+    """By how much the degree must grow, if the error falls geometrically with it."""
+    return max(math.log(goal) / math.log(min(error, 0.3)), 1.2)
+
+
+def _trouble(basis: Elements, fields: Sequence[Array], dim: int, index: int) -> float:
+    """Where to cut an element, as a share of its width: near one end if its higher half of the degrees peaks there."""
+    rule, half = basis.elements[index].rule, len(basis.elements[index].sites) // 2
+    series = np.concatenate(
+        [np.moveaxis(basis.spectra(each, dim)[index], dim, 0).reshape(len(rule.nodes), -1) for each in fields], axis=1
+    )
+    left, right = (np.abs(rule.functions(np.array([end]))[0, half:] @ series[half:]).max() for end in (-1.0, 1.0))
+    # At a layer or a singular end the coefficients all add up, and at the other end they alternate.
+    bound = max(np.abs(series[half:]).sum(axis=0).max(), TINY)
+    slow = np.abs(series[-2:]).max() > 1e-3 * np.abs(series[half:]).max()
+    if slow and max(left, right) > 0.9 * bound and min(left, right) < 0.7 * bound:
+        return _GRADING if left > right else 1 - _GRADING
+    return 0.5
+
+
+def doubled(axis: Axis) -> Axis:
+    """Twice the nodes everywhere."""
+    if not axis.counts:
+        return replace(axis, points=2 * axis.points)
+    edges, counts = (
+        [each for each in axis.edges if math.isfinite(each)],
+        np.array(axis.counts)[np.isfinite(np.diff(axis.edges))],
+    )
+    if counts.max() <= MOST_NODES / 2:
+        return with_tails(axis, edges, list(2 * counts))
+    return with_tails(axis, sorted([*edges, *np.convolve(edges, [0.5, 0.5], "valid")]), list(np.repeat(counts, 2)))

@@ -1,0 +1,56 @@
+"""The part of an unbounded axis where the solution is to be expected."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from spdempi.errors import InputError
+from spdempi.problem.domain import Axis
+from spdempi.problem.problem import Pde
+from spdempi.spectral.data import Profile, typical_lines
+from spdempi.spectral.survey import values_along
+
+_NEGLIGIBLE = 1e-4  # of a datum's size; the grid grows later if the solution is not negligible enough at its ends
+_WIDTHS = 6  # of √(κ t), over which diffusion spreads the solution
+
+
+def nominal_span(axis: Axis) -> tuple[float, float]:
+    """The interval, or for an unbounded axis about what its nodes span."""
+    (left, right), reach = axis.interval, axis.scale * math.sqrt(2 * max(axis.points, 1))
+    if axis.kind == "line" and not axis.breaks:
+        return axis.center - reach, axis.center + reach
+    finite = [each for each in axis.edges if math.isfinite(each)]
+    return finite[0] - 2 * reach * math.isinf(left), finite[-1] + 2 * reach * math.isinf(right)
+
+
+def expected_span(
+    axis: Axis, pde: Pde, profiles: Sequence[Profile], spans: dict[str, tuple[float, float]]
+) -> tuple[float, float]:
+    """Where the start and the sources lie, and as far as the drift can carry them. They must vanish far away."""
+    places = [each for each in axis.edges if math.isfinite(each)]
+    for profile in [each for each in profiles if each.datum.is_load and each.name == axis.name]:
+        points, sizes = profile.survey.points, np.abs(profile.values).max(axis=0)
+        present = np.flatnonzero(sizes > _NEGLIGIBLE * sizes.max())
+        if any(
+            math.isinf(end) and index in present for end, index in zip(axis.interval, (0, len(points) - 1), strict=True)
+        ):
+            raise InputError(
+                f"{profile.datum.key}: along the unbounded axis {axis.name}, the start and the sources must vanish far "
+                "away, and this one does not. Subtract its far value from u, or use a distant wall."
+            )
+        places += [*points[(present[:1] - 1).clip(0)], *points[(present[-1:] + 1).clip(max=len(points) - 1)]]
+        places += profile.survey.breaks if not len(present) else []
+    low, high = min(places, default=axis.center), max(places, default=axis.center)
+    duration, reach = spans["t"][1] - spans["t"][0], 0.0
+    for term in [term for term in pde.equation.drift.terms if set(term.axes) == {axis.name}]:
+        with suppress(InputError):
+            factors = (
+                values_along(each, axis.name, np.linspace(low, high, 3), typical_lines(spans, axis.name))
+                for each in term.coefficients
+            )
+            rate = float(np.median(np.abs(np.nan_to_num(math.prod(factors), posinf=0, neginf=0))))
+            reach = max(reach, rate * duration if len(term.axes) == 1 else _WIDTHS * math.sqrt(rate * duration))
+    reach = reach or (high - low) / 10 or axis.scale
+    return max(low - reach, axis.interval[0]), min(high + reach, axis.interval[1])
