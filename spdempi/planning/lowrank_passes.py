@@ -58,7 +58,8 @@ class LowRankPasses(Passes):
     @cached_property
     def _whole_dynamics(self) -> Dynamics:
         solves = self.schedules[-1].stages * self.job.scheme.solves  # their residuals add up
-        accuracy = min(max(self.truncation / max(solves, 100), 1e-13), 1e-7)
+        gain = self.job.equation.rates.growth * self.job.equation.end  # and may grow
+        accuracy = max(min(self.truncation / max(solves, 100), 1e-7) * math.exp(-gain), 1e-13)
         return self.job.equation.large_dynamics(accuracy) if self.matrix_free else self.job.equation.dense_dynamics()
 
     @property

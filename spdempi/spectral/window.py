@@ -1,29 +1,42 @@
 """Work on only those modes that the solution reaches. On a fine grid, a smooth solution leaves most of them empty."""
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
 
-from spdempi.arrays import Array
+from spdempi.arrays import TINY, Array
 from spdempi.sde.dynamics import Dynamics, Trial, Window
+from spdempi.sde.equation import LinearSDE
 from spdempi.spectral.matrix_free import MatrixFreeDynamics
 
 _SHELLS_PER_DOUBLING = 6  # of the radius; more would widen the window too often, and fewer too far
 _WHOLE_SHARE = 0.7  # of the modes; a wider window saves less than watching it costs
+_ROUND_OFF = 1e-14  # of a state's norm; a transform leaves a tenth of that in the empty modes
+
+
+def _possible_gain(equation: LinearSDE) -> float:
+    """The exponent by which a faint part may gain on the solution: it may grow, while the start decays."""
+    states = np.concatenate([equation.initial_mean[None], equation.initial_factor])
+    values = states[:, : equation.unknowns]
+    changes = equation.at(0.0).drift(equation.extended(values, 0.0))[:, : equation.unknowns]
+    rate = float((np.vecdot(values, changes) / np.maximum(np.vecdot(values, values), TINY)).min())
+    return max(equation.rates.growth - (min(rate, 0.0) if equation.time_dependent else rate), 0.0) * equation.end
 
 
 class ModeWindow(Window):
     """The modes inside a ball about the smoothest one, whose `extent` is counted in shells. It only ever widens.
 
-    What falls outside is below `accuracy`, in relative L² norm.
+    It holds the start to round-off. What falls outside later stays below `accuracy`, in relative L² norm, even if it
+    then gains on the solution.
     """
 
     dynamics: MatrixFreeDynamics
     surroundings: MatrixFreeDynamics
 
     def __init__(self, whole: MatrixFreeDynamics, accuracy: float, extent: int) -> None:
-        self.whole, self.accuracy = whole, accuracy
+        self.whole, self.accuracy = whole, accuracy * math.exp(-_possible_gain(whole.equation))
         radii = np.sqrt(reduce(np.add.outer, ((each / len(each)) ** 2 for each in whole.grid.degrees))).ravel()
         self._shell_of = (_SHELLS_PER_DOUBLING * np.log2(1 + radii * max(whole.grid.shape))).astype(int)
         self._take(extent)
@@ -39,27 +52,36 @@ class ModeWindow(Window):
                 self.surroundings, self._surrounding_shells = self.whole.restricted(around), self._shell_of[around]
 
     def admit(self, states: Array) -> None:
-        self._make_room(self._shell_of, list(self.whole.rows(states)))
+        self._make_room([self._tails(self._shell_of, row) for row in self.whole.rows(states)], [0.0] * len(states))
 
     def widen(self, rows: Array, trial: Trial) -> None:
+        """The first group of the trial is the mean, and the others make up the covariance."""
         narrow = self.dynamics
         while not self.is_whole:
             around = self.surroundings
             reached = trial(around, around.embedded(rows, narrow))
-            if not self._make_room(self._surrounding_shells, reached) or around is self.whole:
+            tails = [self._tails(self._surrounding_shells, group) for group in reached]
+            sizes = [each[-1] for each in tails]
+            if not self.whole.equation.additive:  # a ripple on a large mean may be all that feeds the variance
+                sizes[0] = min(sizes[0], sum(sizes[1:]))
+            if not self._make_room(tails, [self.accuracy**2 * size for size in sizes]) or around is self.whole:
                 break
 
     def embedded(self, rows: Array, narrower: Dynamics) -> Array:
         assert isinstance(narrower, MatrixFreeDynamics)
         return self.dynamics.embedded(rows, narrower)
 
-    def _make_room(self, shell_of: Array, groups: Sequence[Array]) -> bool:
-        """For each group of (..., size) rows, whose entries lie in those shells. Returns whether the window changed."""
+    @staticmethod
+    def _tails(shell_of: Array, rows: Array) -> Array:
+        """The squared norm of (..., size) rows, whose entries lie in those shells, summed from the outermost inwards."""
+        flat = rows.reshape(-1, rows.shape[-1])[:, : len(shell_of)]
+        return np.cumsum(np.bincount(shell_of, np.einsum("rn,rn->n", flat, flat))[::-1])
+
+    def _make_room(self, tails: Sequence[Array], allowed: Sequence[float]) -> bool:
+        """Leave outside no more of each than is allowed, or than round-off. Returns whether the window changed."""
         needed = self.extent
-        for rows in groups:
-            flat = rows.reshape(-1, rows.shape[-1])[:, : len(shell_of)]
-            tails = np.cumsum(np.bincount(shell_of, np.einsum("rn,rn->n", flat, flat))[::-1])
-            needed = max(needed, int(np.count_nonzero(~(tails <= self.accuracy**2 * tails[-1]))))
+        for each, most in zip(tails, allowed, strict=True):
+            needed = max(needed, int(np.count_nonzero(~(each <= max(most, _ROUND_OFF**2 * each[-1])))))
         if needed == self.extent:
             return False
         self._take(needed)
