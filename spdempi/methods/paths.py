@@ -13,6 +13,7 @@ from spdempi.sde.equation import LinearSDE
 from spdempi.stepping.stage import Stage
 
 _SUBSTEPS = 2  # in each half step; one would not damp strong transport noise on a stiff grid
+SUBSTEPS_PER_STEP = 2 * _SUBSTEPS
 
 
 class Randomness:

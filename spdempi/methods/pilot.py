@@ -7,9 +7,11 @@ import numpy as np
 
 from spdempi.arrays import Array
 from spdempi.errors import NumericalError
+from spdempi.methods.paths import SUBSTEPS_PER_STEP
 from spdempi.methods.sampler import Sampler
 from spdempi.runtime.saving import State
 from spdempi.stepping.accuracy import differences, relative_error
+from spdempi.stepping.alarms import UnstableError, near_poles
 from spdempi.stepping.history import History, Outcome
 from spdempi.stepping.schedule import Schedule
 from spdempi.stepping.unresolved import unresolved_variance
@@ -19,6 +21,7 @@ STEP_FACTOR = 8  # a sampling step loses a fast mode's variance as a stage this 
 _PILOT_PATHS = 1000  # gives a standard error to about 5%
 _BIAS_SHARE, _SPARE_PATHS = 0.25, 1.2  # of the tolerance, for the step; and a margin for that 5%
 _MOST_HALVINGS = 14
+_MOST_UNSTABLE_PILOTS = 6  # growth that does not overflow is by then far from the stepper's pole
 
 
 def _measured(history: History, errors: Sequence[Array], tolerance: float | None) -> float:
@@ -60,7 +63,14 @@ class ControlledSampling:
         with self.runtime.saving.keeping("control", self.state):
             while not self.paths:
                 self.runtime.reporter.heading = f"pilot {self.halvings}, "
-                self._pilot()
+                step = self.schedule.longest_step / 2**self.halvings
+                try:
+                    with near_poles(self.sampler.stepper.equation, step / SUBSTEPS_PER_STEP):
+                        self._pilot()
+                except UnstableError:
+                    if self.halvings >= _MOST_UNSTABLE_PILOTS:
+                        raise
+                    self.halvings, self.coarse = self.halvings + 1, History()
             self.runtime.reporter.heading = ""
             while True:
                 history = self.sampler.sample(self.schedule.subdivided(2**self.halvings), self.paths)

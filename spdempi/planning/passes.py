@@ -12,6 +12,7 @@ from spdempi.runtime.runtime import Runtime
 from spdempi.sde.dynamics import Dynamics
 from spdempi.speeds import CALL
 from spdempi.stepping.accuracy import FINEST_TOLERANCE
+from spdempi.stepping.alarms import near_poles
 from spdempi.stepping.history import History, Outcome
 from spdempi.stepping.refinement import MOST_PASSES, Ladder, refine
 from spdempi.stepping.schedule import Schedule
@@ -118,7 +119,9 @@ class Passes(ABC):
             return halvings <= self.count or (schedule.stages <= _MOST_STAGES and self.seconds(schedule) < budget)
 
         def solve(halvings: int, tightenings: int) -> History:
-            return self.solve(runtime, coarsest.subdivided(2**halvings), tightenings)
+            schedule = coarsest.subdivided(2**halvings)
+            with near_poles(job.equation, schedule.longest_step / job.scheme.substeps):
+                return self.solve(runtime, schedule, tightenings)
 
         def unseen(history: History, halvings: int) -> Array | float:
             return unresolved_variance(

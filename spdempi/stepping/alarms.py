@@ -1,6 +1,7 @@
 """Signs that the numerics have failed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -15,10 +16,22 @@ _NEGATIVE_VARIANCE = 0.02  # of the largest variance; a milder case is an error 
 _HUGE = 1e140  # beyond it, the squares inside norms overflow
 _ENERGY_MARGIN = 1.5  # for the error of a long step
 _CHEAP_BOUND = 256  # unknowns, up to which the bound on the energy costs next to nothing
+_NEAR_POLE = 1  # growth rate times substep; the steppers' poles lie at 2 and 3.4
 
 
 class UnstableError(NumericalError):
     """A failure that a shorter step may cure. The plan adds the remedy."""
+
+
+@contextmanager
+def near_poles(equation: LinearSDE, substep: float) -> Iterator[None]:
+    """Where growth can make so long a substep singular, any failure inside is one that a shorter step may cure."""
+    try:
+        yield
+    except NumericalError as error:
+        if isinstance(error, UnstableError) or equation.rates.growth * substep < _NEAR_POLE:
+            raise
+        raise UnstableError("the solution grows too fast for a substep") from None
 
 
 def require_finite(time: float, *arrays: Array) -> None:

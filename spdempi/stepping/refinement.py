@@ -30,7 +30,7 @@ _MARGIN = 5  # on the geometric tail of the gaps, whose ratio is itself uncertai
 _TRUNCATION_SHARE = 0.6  # of the aim; a truncation that takes more is tightened
 _MOST_TIGHTENINGS, _MOST_UNSTABLE_PASSES = 4, 12
 
-Action = Literal["halve", "tighten", "discard", "accept", "give up"]
+Action = Literal["halve", "tighten", "discard", "accept", "give up", "hopeless"]
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,14 @@ def refine(ladder: Ladder, runtime: Runtime) -> tuple[Outcome, int]:
     """The answer with its `error_estimate`, and the number of halvings that gave it."""
     table = _Table(ladder, runtime.saving.recall("refinement"))
     with runtime.saving.keeping("refinement", table.state):
-        while (action := _next_pass(table, runtime)) not in ("accept", "give up"):
+        while (action := _next_pass(table, runtime)) not in ("accept", "give up", "hopeless"):
             table.follow(action)
     runtime.reporter.heading = ""
+    if action == "hopeless":
+        raise NumericalError(
+            "method.tolerance is out of reach: time.end is so long that the noise drives modes which relax within the "
+            'shortest step that can be afforded. Use method.name = "moments", or shorten time.end.'
+        )
     if action == "give up":
         best = runtime.world.broadcast(table.best)
         remedy = (
@@ -149,7 +154,16 @@ class _Table:
             return "tighten"
         if self._nothing_to_gain() or not ladder.affordable(self.halvings + 1):
             return "accept" if within_round_off else "give up"
-        return "halve"
+        return "hopeless" if known.lenient > ladder.tolerance and self._stays_unseen(history, missing) else "halve"
+
+    def _stays_unseen(self, history: History, missing: Array | float) -> bool:
+        """Whether part 3 exceeds the tolerance even at the last affordable halving, beside the whole variance."""
+        last = self.halvings
+        while self.ladder.affordable(last + 1):
+            last += 1
+        whole, left = History(), self.ladder.unseen(history, last) / 2
+        whole.entries = {"mean": history.entries["mean"], "variance": list(history["variance"] + missing)}
+        return relative_error(whole, self.ladder.aim, (0.0, left, left)).lenient > self.ladder.tolerance
 
     def _remaining(self, gaps: list[float]) -> float:
         """Part 1 of the estimate: the sum of all later gaps, if they go on falling as slowly as the last three did.

@@ -17,6 +17,14 @@ from spdempi.stepping.history import History, Outcome
 _CHECKED_TIMES = 10
 _RESOLVED, _NOTICEABLE = 2, 8  # below the first λΔ the passes see the loss, and below the second it is under a tenth
 _WORTH_A_WARNING = 0.03
+_FOLLOWED_GROWTH, _OFF_POLE = 8, 0.2  # the most growth in a stage that substeps follow; and in a solve of the filter
+
+
+def fast_part(dynamics: Dynamics, time: float, weight: float, rows: Array) -> Array:
+    """(I - R)⁴ with R = (I - weight L)⁻¹, which lets through only the modes that are faster than 1/weight."""
+    for _ in range(4):
+        rows = rows - dynamics.resolve(time, weight, rows)
+    return rows
 
 
 def unresolved_variance(
@@ -27,6 +35,8 @@ def unresolved_variance(
     missing = np.zeros((len(times), *readout.shape))
     if equation.rates.fastest * step < _RESOLVED or not equation.noise_count:
         return missing
+    growth = equation.rates.growth
+    weight = min(step / 4, _OFF_POLE / growth) if 0 < growth * step <= _FOLLOWED_GROWTH else step / 4
     for index in range(len(times) - 1, 0, -max(1, (len(times) - 1) // _CHECKED_TIMES)):
         mean, total, sections = (history.entries[name][index] for name in ("mean", "total_variance", "sections"))
         shapes = readout.states(sections / max(largest(sections), TINY))
@@ -35,11 +45,10 @@ def unresolved_variance(
         time = times[index] - 1e-9 * step  # before any jump at the output
         rows = dynamics.rows(states)
         fast = dynamics.perturb(time, rows).reshape(-1, rows.shape[1])
-        # With R = (I - ΔL/4)⁻¹, (I - R)⁴ lets only the fast modes through, and on those Δ R/8 is 1/2λ.
-        for _ in range(4):
-            fast = fast - dynamics.resolve(time, step / 4, fast)
-        pair = readout.fields(dynamics.states(np.array([fast, dynamics.resolve(time, step / 4, fast)])))
-        missing[index] = step / 4 * np.abs((pair[0] * pair[1]).sum(axis=0))
+        # On the fast modes, w (I - wL)⁻¹ is 1/λ.
+        fast = fast_part(dynamics, time, weight, fast)
+        pair = readout.fields(dynamics.states(np.array([fast, dynamics.resolve(time, weight, fast)])))
+        missing[index] = weight * np.abs((pair[0] * pair[1]).sum(axis=0))
     return missing
 
 
