@@ -14,6 +14,7 @@ from spdempi.spectral.matrix_free import MatrixFreeDynamics
 _SHELLS_PER_DOUBLING = 6  # of the radius; more would widen the window too often, and fewer too far
 _WHOLE_SHARE = 0.7  # of the modes; a wider window saves less than watching it costs
 _ROUND_OFF = 1e-14  # of a state's norm; a transform leaves a tenth of that in the empty modes
+_COMPUTED_MODES = 1e-11  # the same between walls, where the modes come from an eigenproblem
 
 
 def _possible_gain(equation: LinearSDE) -> float:
@@ -52,7 +53,9 @@ class ModeWindow(Window):
                 self.surroundings, self._surrounding_shells = self.whole.restricted(around), self._shell_of[around]
 
     def admit(self, states: Array) -> None:
-        self._make_room([self._tails(self._shell_of, row) for row in self.whole.rows(states)], [0.0] * len(states))
+        tails = [self._tails(self._shell_of, row) for row in self.whole.rows(states)]
+        share = min(self.accuracy, _COMPUTED_MODES) if self.whole.equation.stiff else 0.0
+        self._make_room(tails, [share**2 * each[-1] for each in tails])
 
     def widen(self, rows: Array, trial: Trial) -> None:
         """The first group of the trial is the mean, and the others make up the covariance."""
@@ -73,7 +76,7 @@ class ModeWindow(Window):
 
     @staticmethod
     def _tails(shell_of: Array, rows: Array) -> Array:
-        """The squared norm of (..., size) rows, whose entries lie in those shells, summed from the outermost inwards."""
+        """The squared norm of (..., size) rows, whose entries lie in those shells, summed from the outside in."""
         flat = rows.reshape(-1, rows.shape[-1])[:, : len(shell_of)]
         return np.cumsum(np.bincount(shell_of, np.einsum("rn,rn->n", flat, flat))[::-1])
 
