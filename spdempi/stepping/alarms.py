@@ -16,7 +16,7 @@ _NEGATIVE_VARIANCE = 0.02  # of the largest variance; a milder case is an error 
 _HUGE = 1e140  # beyond it, the squares inside norms overflow
 _ENERGY_MARGIN = 1.5  # for the error of a long step
 _CHEAP_BOUND = 256  # unknowns, up to which the bound on the energy costs next to nothing
-_NEAR_POLE = 1  # growth rate times substep; the steppers' poles lie at 2 and 3.4
+NEAR_POLE = 1  # growth rate times substep; the steppers' poles lie at 2 and 3.4
 
 
 class UnstableError(NumericalError):
@@ -29,7 +29,7 @@ def near_poles(equation: LinearSDE, substep: float) -> Iterator[None]:
     try:
         yield
     except NumericalError as error:
-        if isinstance(error, UnstableError) or equation.rates.growth * substep < _NEAR_POLE:
+        if isinstance(error, UnstableError) or equation.rates.growth * substep < NEAR_POLE:
             raise
         raise UnstableError("the solution grows too fast for a substep") from None
 

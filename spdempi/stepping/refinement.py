@@ -18,7 +18,7 @@ from spdempi.errors import NumericalError
 from spdempi.runtime.runtime import Runtime
 from spdempi.runtime.saving import State
 from spdempi.stepping.accuracy import FINEST_TOLERANCE, VANISHED_WARNING, Error, differences, relative_error
-from spdempi.stepping.alarms import UnstableError
+from spdempi.stepping.alarms import NEAR_POLE, UnstableError
 from spdempi.stepping.history import History, Outcome, combination
 
 MOST_PASSES = 6  # in one extrapolation; earlier ones are too far from the asymptotic error to help
@@ -28,6 +28,7 @@ _NEAR_ROUND_OFF = 1e-9  # an estimate below it that stops falling has met round-
 _FASTEST_FALL, _FALL_IF_STIFF, _SLOWEST_FALL = 0.01, 0.5, 0.9  # of the gaps, as far as it is counted on
 _MARGIN = 5  # on the geometric tail of the gaps, whose ratio is itself uncertain
 _TRUNCATION_SHARE = 0.6  # of the aim; a truncation that takes more is tightened
+_MOSTLY_UNSEEN = 100  # times the variance that a pass has found; it then doubles with each halving
 _MOST_TIGHTENINGS, _MOST_UNSTABLE_PASSES = 4, 12
 
 Action = Literal["halve", "tighten", "discard", "accept", "give up", "hopeless"]
@@ -40,6 +41,7 @@ class Ladder:
     `solve` takes the number of halvings, and of tightenings of the truncation. The error is a series in the step from
     the power `order` on; None means that it falls too fast to need extrapolation. If the equation is `stiff`, layers
     disturb that series. `unseen` gives part 3 of the estimate. Halving stops at `aim`, at or below the `tolerance`.
+    `growth_per_substep` is the most that the first pass may meet.
     """
 
     solve: Callable[[int, int], History]
@@ -50,6 +52,7 @@ class Ladder:
     tolerance: float
     aim: float
     unseen: Callable[[History, int], Array | float] = lambda _history, _halvings: 0.0
+    growth_per_substep: float = 0.0
 
 
 def refine(ladder: Ladder, runtime: Runtime) -> tuple[Outcome, int]:
@@ -133,10 +136,14 @@ class _Table:
     def judge(self, history: History) -> Action:
         """Take in one more pass, and say what to do next."""
         ladder, aim = self.ladder, self.ladder.aim
+        growth = ladder.growth_per_substep / 2**self.halvings
+        suspects = self.passes[-1:] if 2 * growth >= NEAR_POLE else []
+        if any(relative_error(history, aim, differences(history, each)).lenient > 1 for each in suspects):
+            self.passes, self.gaps = [], []  # one that came near a pole would spoil many extrapolations
         self.passes = [*self.passes[-(MOST_PASSES if ladder.order else 1) :], history]
         latest, lost = self.extrapolated(self.passes, ("mean", "variance")), self._lost_by_truncation()
         dropped, can_tighten = relative_error(latest, aim, (0.0, lost, lost)), self.tightenings < _MOST_TIGHTENINGS
-        if can_tighten and dropped.lenient > _TRUNCATION_SHARE * aim:
+        if can_tighten and growth < NEAR_POLE and dropped.lenient > _TRUNCATION_SHARE * aim:
             return "tighten"
         if len(self.passes) > 1:
             before = self.extrapolated(self.passes[:-1], ("mean", "variance"))
@@ -154,13 +161,21 @@ class _Table:
             return "tighten"
         if self._nothing_to_gain() or not ladder.affordable(self.halvings + 1):
             return "accept" if within_round_off else "give up"
-        return "hopeless" if known.lenient > ladder.tolerance and self._stays_unseen(history, missing) else "halve"
+        return (
+            "hopeless" if known.lenient > ladder.tolerance and self._stays_unseen(history, missing - lost) else "halve"
+        )
 
     def _stays_unseen(self, history: History, missing: Array | float) -> bool:
-        """Whether part 3 exceeds the tolerance even at the last affordable halving, beside the whole variance."""
-        last = self.halvings
+        """Whether part 3 exceeds the tolerance even at the last affordable halving, beside the whole variance.
+
+        If its share is now large, halvings must first bring that to 1, and then each gains about a digit.
+        """
+        last, share = self.halvings, relative_error(history, self.ladder.aim, (0.0, 0.0, missing)).lenient
         while self.ladder.affordable(last + 1):
             last += 1
+        digits = min(-np.log10(self.ladder.tolerance), MOST_PASSES)
+        if share > _MOSTLY_UNSEEN and self.halvings + np.log2(share) + digits > last:
+            return True
         whole, left = History(), self.ladder.unseen(history, last) / 2
         whole.entries = {"mean": history.entries["mean"], "variance": list(history["variance"] + missing)}
         return relative_error(whole, self.ladder.aim, (0.0, left, left)).lenient > self.ladder.tolerance
