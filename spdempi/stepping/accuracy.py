@@ -30,14 +30,14 @@ class Error(NamedTuple):
     lenient: float
 
 
-def _largest_by_time(fields: Array) -> Array:
+def largest_by_time(fields: Array) -> Array:
     return np.asarray(np.abs(fields).reshape(len(fields), -1).max(axis=1))
 
 
 def _scales_and_zeros(history: History) -> tuple[list[Array], list[Array]]:
     """For mean, second moment and variance, at each time: the largest value, and the size that counts as zero."""
     mean, variance = history["mean"], history["variance"]
-    scales = [_largest_by_time(field) for field in (mean, mean**2 + variance, variance)]
+    scales = [largest_by_time(field) for field in (mean, mean**2 + variance, variance)]
     return scales, [ROUND_OFF_MEAN * np.sqrt(scales[1]), 0 * scales[1], ROUND_OFF_VARIANCE * scales[1]]
 
 
@@ -49,7 +49,7 @@ def relative_error(history: History, tolerance: float, errors: Sequence[Array | 
     overall[2] = max(overall[2], overall[1] * min(0.01, (scales[2] / np.maximum(scales[1], TINY)).max()))
     strict = lenient = 0.0
     for scale, peak, zero, error in zip(scales, overall, zeros, errors, strict=True):
-        sizes = _largest_by_time(np.broadcast_to(error, history["mean"].shape))
+        sizes = largest_by_time(np.broadcast_to(error, history["mean"].shape))
         # A field that is nothing but round-off beside the second moment counts as zero, and so does such an error.
         sizes[(scale <= zero) & (sizes <= _ROUND_OFF_SPREAD * zero)] = 0
         strict = max(strict, float((sizes / np.maximum(scale, np.maximum(zero, TINY))).max()))
@@ -67,7 +67,7 @@ def without_round_off(history: History) -> tuple[Array, Array]:
 
 def swamping(fields: Array, times: Sequence[float], growth: float) -> float:
     """By how much a relative error in (times, ...) fields can swell, if errors grow at the rate `growth`."""
-    logarithms = np.log(np.maximum(_largest_by_time(fields), TINY))
+    logarithms = np.log(np.maximum(largest_by_time(fields), TINY))
     exponents = np.where(logarithms > np.log(2 * TINY), logarithms - growth * np.array(times), np.nan)
     return float(np.exp(np.nanmax(np.fmax.accumulate(exponents) - exponents, initial=0.0)))
 
