@@ -49,7 +49,8 @@ def test_collocation_is_right_and_silent_before_it_explodes(end):
 def test_collocation_that_begins_to_explode_warns_of_its_fine_modes():
     result = stirred_collocation(1.25)
     assert 0.01 < error(result.second_moment[-1], stirred_second_moments()[1.25]) < 0.03
-    (warning,) = result.warnings
+    of_step, warning = result.warnings
+    assert "a pass with a shorter one fails" in of_step
     assert "to resolve the covariance: it may be off" in warning
 
 

@@ -10,7 +10,7 @@ from spdempi.errors import NumericalError
 from spdempi.methods.paths import SUBSTEPS_PER_STEP
 from spdempi.methods.sampler import Sampler
 from spdempi.runtime.saving import State
-from spdempi.stepping.accuracy import differences, relative_error
+from spdempi.stepping.accuracy import differences, largest_by_time, relative_error
 from spdempi.stepping.alarms import UnstableError, near_poles
 from spdempi.stepping.history import History, Outcome
 from spdempi.stepping.schedule import Schedule
@@ -18,13 +18,15 @@ from spdempi.stepping.unresolved import unresolved_variance
 
 STANDARD_ERRORS = 4.5  # how many of them the error estimate allows, since it covers every point and time
 STEP_FACTOR = 8  # a sampling step loses a fast mode's variance as a stage this much longer does
+_FIELDS = ("mean", "second_moment", "variance")
 _PILOT_PATHS = 1000  # gives a standard error to about 5%
 _BIAS_SHARE, _SPARE_PATHS = 0.25, 1.2  # of the tolerance, for the step; and a margin for that 5%
+_FEWEST_CHECK_PATHS = 100  # a standard error from fewer is itself mostly chance
 _MOST_HALVINGS = 14
 _MOST_UNSTABLE_PILOTS = 6  # growth that does not overflow is by then far from the stepper's pole
 
 
-def _measured(history: History, errors: Sequence[Array], tolerance: float | None) -> float:
+def _measured(history: History, errors: Sequence[Array], tolerance: float | None, lenient: bool = False) -> float:
     """Errors in the measure of `method.tolerance`.
 
     No sample gives digits to a mean near zero. So if it is exactly zero, or there is no tolerance to honour,
@@ -34,14 +36,38 @@ def _measured(history: History, errors: Sequence[Array], tolerance: float | None
         mean, variance = history["mean"], history["variance"]
         history = History()
         history.entries = {"mean": list(np.sqrt(mean**2 + variance / 10)), "variance": list(variance)}
-    return relative_error(history, 1e-3, errors).strict
+    return relative_error(history, 1e-3, errors)[lenient]
 
 
 def sampling_error(history: History, tolerance: float | None = None) -> float:
     """The largest relative standard error of mean, second moment and variance."""
-    return _measured(
-        history, [history[f"{name}_standard_error"] for name in ("mean", "second_moment", "variance")], tolerance
-    )
+    return _measured(history, [history[f"{name}_standard_error"] for name in _FIELDS], tolerance)
+
+
+def check_paths(samples: int) -> int:
+    """How many paths check the step of a sample. They take three steps for its one."""
+    return min(max(samples // 8, _FEWEST_CHECK_PATHS), 10 * _PILOT_PATHS)
+
+
+def sampled_gap(sampler: Sampler, history: History, paths: int, own: Schedule, finer: Schedule) -> float:
+    """The relative difference of a sample on its `own` schedule from one on a `finer`, as far as it is not chance.
+
+    The means without noise compare exactly. If the finer steps are halves, the rest is compared on the same paths.
+    """
+    fine = sampler.sample(finer, paths, stream=1)
+    if finer.stages == 2 * own.stages and len(finer.legs) == len(own.legs):
+        changes = differences(sampler.sample(own, paths, stream=1, merged=2), fine)
+        chance = [fine[f"{name}_standard_error"] for name in _FIELDS]
+    else:
+        changes = differences(history, fine)
+        errors = (np.hypot(*(each[f"{name}_standard_error"] for each in (history, fine))) for name in _FIELDS)
+        chance = [STANDARD_ERRORS * error for error in errors]
+    real = [
+        np.abs(change) * (largest_by_time(change) > largest_by_time(most)).reshape(-1, *[1] * (change.ndim - 1))
+        for change, most in zip(changes, chance, strict=True)
+    ]
+    real[0] = history["noiseless"] - fine["noiseless"]
+    return _measured(fine, real, None, lenient=True)
 
 
 class ControlledSampling:

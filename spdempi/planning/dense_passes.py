@@ -19,8 +19,9 @@ from spdempi.planning.traffic import distributed_stage
 from spdempi.runtime.runtime import Runtime
 from spdempi.sde.dynamics import Dynamics
 from spdempi.stepping.alarms import require_plausible
-from spdempi.stepping.history import History, Outcome
+from spdempi.stepping.history import History, Outcome, Recorder
 from spdempi.stepping.schedule import Schedule
+from spdempi.stepping.stage import Scheme
 from spdempi.stepping.walk import resumable_walk
 
 
@@ -77,11 +78,13 @@ class DensePasses(Passes):
             self.job, self.tensor.terms, self.tensor.extra_matrices, self.kept_passes, self.distributed
         )
 
-    def solve(self, runtime: Runtime, schedule: Schedule, tightenings: int) -> History:
-        equation, expansion, recorder = self.job.equation, self.expansion, self.job.new_recorder()
+    def solve(
+        self, runtime: Runtime, schedule: Schedule, tightenings: int, scheme: Scheme, recorder: Recorder
+    ) -> History:
+        equation, expansion = self.job.equation, self.expansion
         form = (SpreadForm if self.distributed and runtime.world.size > 1 else DenseForm)(equation, runtime)
         with resumable_walk(form, schedule, recorder, runtime) as walk:
-            recursive_multistage(expansion, self.job.scheme, form, walk, runtime)
+            recursive_multistage(expansion, scheme, form, walk, runtime)
         signed = expansion.mean_weights is not None
         runtime.world.on_root(lambda: require_plausible(equation, schedule.times, recorder.history, signed))
         return recorder.history

@@ -19,8 +19,9 @@ from spdempi.sde.dynamics import Dynamics, Window
 from spdempi.speeds import CALL, FLOP
 from spdempi.stepping.accuracy import relative_error
 from spdempi.stepping.alarms import require_plausible
-from spdempi.stepping.history import History, Outcome
+from spdempi.stepping.history import History, Outcome, Recorder
 from spdempi.stepping.schedule import Schedule
+from spdempi.stepping.stage import Scheme
 from spdempi.stepping.walk import resumable_walk
 
 _LARGEST_WITH_MATRICES = 2048  # unknowns; each rank would hold several dense matrices
@@ -113,7 +114,9 @@ class LowRankPasses(Passes):
             ranks, 1.3 * self.fallback_seconds, key=lambda r: sum(self.seconds(s, r) for s in self.schedules)
         )
 
-    def solve(self, runtime: Runtime, schedule: Schedule, tightenings: int) -> History:
+    def solve(
+        self, runtime: Runtime, schedule: Schedule, tightenings: int, scheme: Scheme, recorder: Recorder
+    ) -> History:
         job, resources = self.job, self.job.resources
         chaos = WienerChaos(job.equation, self.shape.order, job.problem.method.modes)
         if not self.matrix_free:
@@ -122,13 +125,12 @@ class LowRankPasses(Passes):
         entries = 0.8 * resources.memory * resources.ranks / resources.ranks_per_node / 8
         limits = Limits(self.truncation / _TIGHTENING**tightenings / schedule.stages, entries, self._rank_limit)
 
-        recorder = job.new_recorder()
         unshared = job.equation.size <= _LARGEST_UNSHARED and job.problem.method.storage == "auto"
         with runtime.alone() if unshared else nullcontext(True) as on_this_rank:
             if on_this_rank:
                 form = FactorForm(job.equation, self._whole_dynamics, chaos.weights, limits, runtime)
                 with resumable_walk(form, schedule, recorder, runtime) as walk, runtime.clock.timed("lowrank"):
-                    recursion_on_factor(chaos, job.scheme, form, walk, runtime, use_map)
+                    recursion_on_factor(chaos, scheme, form, walk, runtime, use_map)
                 self._last_rank, self._last_window = len(walk.state) - SPECIAL_ROWS, form.window
         runtime.world.on_root(lambda: require_plausible(job.equation, schedule.times, recorder.history))
         return recorder.history

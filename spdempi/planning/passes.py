@@ -3,24 +3,31 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from spdempi.arrays import Array
 from spdempi.planning.job import Job
 from spdempi.planning.plan import Memory, Plan
+from spdempi.planning.step_check import StepCheck
 from spdempi.runtime.runtime import Runtime
 from spdempi.sde.dynamics import Dynamics
 from spdempi.speeds import CALL
-from spdempi.stepping.accuracy import FINEST_TOLERANCE
+from spdempi.stepping.accuracy import FINEST_TOLERANCE, differences, relative_error
 from spdempi.stepping.alarms import near_poles
-from spdempi.stepping.history import History, Outcome
+from spdempi.stepping.history import History, Outcome, Recorder
 from spdempi.stepping.refinement import MOST_PASSES, Ladder, refine
 from spdempi.stepping.schedule import Schedule
-from spdempi.stepping.unresolved import unresolved_variance, unresolved_warnings
+from spdempi.stepping.stage import Scheme
+from spdempi.stepping.step_bounds import WORTH_A_WARNING
+from spdempi.stepping.unresolved import unresolved_variance
 
 _MOST_STAGES = 2**22  # beyond this, round-off outgrows the error of the step
 _PATIENCE = 60.0  # a pass is tried if it takes under this many seconds, or this many times the expected total
 _SPARE_PASSES = 2
+_RINGING = 2  # rate times substep, beyond which Crank-Nicolson damps a mode less the faster it is
 
 
 def _expected_passes(job: Job, order: int) -> int:
@@ -66,7 +73,9 @@ class Passes(ABC):
     def memory(self) -> Memory: ...
 
     @abstractmethod
-    def solve(self, runtime: Runtime, schedule: Schedule, tightenings: int) -> History:
+    def solve(
+        self, runtime: Runtime, schedule: Schedule, tightenings: int, scheme: Scheme, recorder: Recorder
+    ) -> History:
         """One pass, with any truncation tightened that many times."""
 
     @abstractmethod
@@ -96,19 +105,33 @@ class Passes(ABC):
         return sum(self.seconds(schedule) + (700 + 60 * len(schedule.times)) * CALL for schedule in self.schedules)
 
     def _execute(self, runtime: Runtime, fallback_seconds: float) -> Outcome:
-        self.fallback_seconds, schedule = fallback_seconds, self.job.schedule
-        if self.job.problem.method.step:
-            outcome = Outcome(schedule.times, self.solve(runtime, schedule, 0), warnings=_long_step_warnings(self.job))
-            equation, step = self.job.equation, schedule.longest_step
-            outcome.warnings += runtime.world.on_root(
-                lambda: unresolved_warnings(equation, self.dynamics, outcome, step)
-            )
+        self.fallback_seconds, job, schedule = fallback_seconds, self.job, self.job.schedule
+        if job.problem.method.step:
+            outcome = Outcome(schedule.times, self.solve(runtime, schedule, 0, job.scheme, job.new_recorder()))
         else:
             outcome, halvings = refine(self._ladder(runtime), runtime)
             schedule = schedule.subdivided(2**halvings)
         outcome.settings |= {"step": schedule.longest_step, "stages": schedule.stages}
         self.finish(runtime, schedule, outcome)
+        if job.problem.method.step:
+            self.fallback_seconds, gap = math.inf, partial(self._gap, runtime, outcome)
+            check = StepCheck(job.equation, self.dynamics, schedule, job.scheme.substeps, self.order, gap, self.seconds)
+            check.report(outcome, runtime)
         return outcome
+
+    def _gap(self, runtime: Runtime, outcome: Outcome, schedule: Schedule) -> float:
+        """The relative difference from a pass on this schedule, at its outputs. That pass leaves no mode ringing."""
+        equation, (substeps, damped) = self.job.equation, self.job.scheme
+        rings = equation.rates.fastest * schedule.longest_step / substeps > _RINGING
+        recorder = Recorder(equation.readout, schedule.times, every_covariance=False)
+        other = self.solve(runtime, schedule, 0, Scheme(substeps, damped or rings), recorder)
+
+        def gap() -> float:
+            own, shared = History(), np.isin(outcome.times, schedule.times)
+            own.entries = {name: list(outcome.history[name][shared]) for name in ("mean", "variance")}
+            return relative_error(other, WORTH_A_WARNING, differences(own, other)).lenient
+
+        return runtime.world.on_root(gap)
 
     def _ladder(self, runtime: Runtime) -> Ladder:
         job, coarsest = self.job, self.job.schedule
@@ -121,7 +144,7 @@ class Passes(ABC):
         def solve(halvings: int, tightenings: int) -> History:
             schedule = coarsest.subdivided(2**halvings)
             with near_poles(job.equation, schedule.longest_step / job.scheme.substeps):
-                return self.solve(runtime, schedule, tightenings)
+                return self.solve(runtime, schedule, tightenings, job.scheme, job.new_recorder())
 
         def unseen(history: History, halvings: int) -> Array | float:
             return unresolved_variance(
@@ -129,14 +152,7 @@ class Passes(ABC):
             )
 
         aim = max(job.tolerance, FINEST_TOLERANCE)
-        return Ladder(solve, coarsest.times, self.order(), job.equation.stiff, affordable, job.tolerance, aim, unseen)
-
-
-def _long_step_warnings(job: Job) -> list[str]:
-    step = job.schedule.longest_step
-    if (rate := max(job.equation.rates.noise, job.equation.rates.growth / job.problem.method.substeps)) * step <= 1:
-        return []
-    return [
-        f"method.step = {step:g} is long for a noise or growth of this strength, so the result may be far off. "
-        f"Use a step well below {1 / rate:.2g}, or method.tolerance."
-    ]
+        growth = job.equation.rates.growth * coarsest.longest_step / job.scheme.substeps
+        return Ladder(
+            solve, coarsest.times, self.order(), job.equation.stiff, affordable, job.tolerance, aim, unseen, growth
+        )

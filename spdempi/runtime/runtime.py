@@ -1,5 +1,6 @@
 """What an algorithm gets from the outside: its ranks, a clock, a reporter and checkpoints."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import TypeVar
@@ -29,6 +30,17 @@ class Runtime:
                 yield team.is_root
             finally:
                 self.world = self.saving.world = team
+
+    @contextmanager
+    def aside(self, name: str) -> Iterator[None]:
+        """For a check of a finished answer. It takes no checkpoints, and all its time counts under that `name`."""
+        clock, reporter = self.clock, self.reporter
+        self.clock, reporter.heading, reporter.overdue = Clock(), f"{name.replace('_', ' ')}, ", math.inf
+        try:
+            with clock.timed(name), self.saving.suspended():
+                yield
+        finally:
+            self.clock, reporter.heading = clock, ""
 
     def tick(self, task: str, fraction: float, advanced: bool = True) -> None:
         """Report progress, and write a checkpoint or stop if it is time.

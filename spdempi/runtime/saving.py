@@ -35,6 +35,16 @@ class Saving:
         self._scopes: dict[str, Callable[[], State]] = {}
         self._recalled: set[str] = set()
         self._stop_reason = ""
+        self._suspended = False
+
+    @contextmanager
+    def suspended(self) -> Iterator[None]:
+        """Inside, nothing is recalled or written. A request to stop raises `Stopped`, and leaves no checkpoint."""
+        self._suspended = True
+        try:
+            yield
+        finally:
+            self._suspended = False
 
     @contextmanager
     def keeping(self, scope: str, state: Callable[[], State]) -> Iterator[None]:
@@ -47,7 +57,7 @@ class Saving:
 
     def recall(self, scope: str) -> dict[str, Array]:
         """The saved state of a scope, without its shares, the first time that it is asked for. Otherwise nothing."""
-        if not (self._file and self._resuming):
+        if self._suspended or not (self._file and self._resuming):
             return {}
         state = {} if scope in self._recalled else self._file.scope(scope)
         self._recalled.add(scope)
@@ -66,10 +76,12 @@ class Saving:
         if self._timetable is None:
             return False
         self._stop_reason, due = self.world.broadcast(self._timetable.look(advanced) if self.world.is_root else None)
-        return bool(self._stop_reason) or due
+        return bool(self._stop_reason) or (due and not self._suspended)
 
     def write(self, reporter: Reporter) -> None:
         """Write every scope, and raise `Stopped` if the run must stop."""
+        if self._suspended:
+            raise Stopped(f"stopped by {self._stop_reason}.")
         assert self._file and self._timetable
         arrays, failure, reason = self._arrays(), "", self._stop_reason
         try:

@@ -113,6 +113,17 @@ def coarsest_schedule(time: Time, cuts: Sequence[float]) -> Schedule:
     return Schedule(tuple(_joined(legs, 4e-16 * time.end)), tuple(times))
 
 
+def cut_schedule(times: Sequence[float], cuts: Sequence[float], step: float, fewest: int = 2) -> Schedule:
+    """Stages no longer than `step` that end at every output and cut, at least `fewest` between any two."""
+    pieces, legs = [0.0, *cuts], []
+    for start, stop, is_output in segments(times, [cut for cut in cuts if cut < times[-1]]):
+        piece = bisect_left(pieces, (start + stop) / 2)
+        longest = min(step, (pieces[piece] - pieces[piece - 1]) / _STAGES_PER_PIECE)
+        count = max(fewest, math.ceil((stop - start) / longest * (1 - 1e-9)))
+        legs.append(Leg(start, (stop - start) / count, count, (count,) * is_output))
+    return Schedule(tuple(_joined(legs, 4e-16 * times[-1])), tuple(times))
+
+
 def keeping_waves(schedule: Schedule, wave_frequency: Callable[[float], float]) -> Schedule:
     """The schedule, subdivided until L-stable steps a quarter as long keep most of the fastest wave.
 

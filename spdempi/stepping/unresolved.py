@@ -16,7 +16,6 @@ from spdempi.stepping.history import History, Outcome
 
 _CHECKED_TIMES = 10
 _RESOLVED, _NOTICEABLE = 2, 8  # below the first λΔ the passes see the loss, and below the second it is under a tenth
-_WORTH_A_WARNING = 0.03
 _FOLLOWED_GROWTH, _OFF_POLE = 8, 0.2  # the most growth in a stage that substeps follow; and in a solve of the filter
 
 
@@ -52,15 +51,10 @@ def unresolved_variance(
     return missing
 
 
-def unresolved_warnings(equation: LinearSDE, dynamics: Dynamics, outcome: Outcome, step: float) -> list[str]:
-    """For the user's own step: a warning if it misses several per cent of the variance."""
+def unresolved_share(equation: LinearSDE, dynamics: Dynamics, outcome: Outcome, step: float) -> float:
+    """The share of the variance that is missing, where the step is too long for a comparison to show it."""
     if equation.rates.fastest * step < _NOTICEABLE:
-        return []
+        return 0.0
     missing = unresolved_variance(equation, dynamics, outcome.times, outcome.history, step) / 2
-    if (share := relative_error(outcome.history, 1e-3, (0.0, 0.0, missing)).lenient) < _WORTH_A_WARNING:
-        return []
-    return [
-        "the noise drives modes that relax within one step, so the variance is too small by about "
-        f"{share / (1 + share):.0%}. "
-        "Lower method.step, or use method.tolerance."
-    ]
+    share = relative_error(outcome.history, 1e-3, (0.0, 0.0, missing)).lenient
+    return share / (1 + share)
