@@ -2,6 +2,8 @@
 
 from functools import lru_cache, partial
 
+import numpy as np
+
 from spdempi.arrays import Array
 from spdempi.covariance.factor import FactorForm
 from spdempi.methods.assembly import Assembly
@@ -23,6 +25,9 @@ def recursion_on_factor(
         steps_1_and_2(chaos, assembly, runtime)
         return assembly.tensors[0]
 
+    def multiplied(stage: Stage, rows: Array) -> Array:
+        return np.asarray(rows @ tensor(stage))
+
     for leg, index, count in walk.stretches(1):
         stage, seed = scheme.stage(leg, index), (walk.leg_index, index)
         walk.state = form.widened(walk.state, partial(chaos.propagate, stage))
@@ -33,6 +38,6 @@ def recursion_on_factor(
             propagate, drift = partial(chaos.propagate, stage, dynamics), partial(stage.drifted, dynamics)
             walk.arrive(count, form.recursion.additive_stage(walk.state, propagate, drift, seed))
         elif by_tensor and not leg.detour:
-            walk.arrive(count, form.recursion.stage(walk.state, tensor(stage._replace(start=0.0)).__rmatmul__, seed))
+            walk.arrive(count, form.recursion.stage(walk.state, partial(multiplied, stage._replace(start=0.0)), seed))
         else:
             walk.arrive(count, form.recursion.stage(walk.state, partial(chaos.propagate, stage, dynamics), seed))

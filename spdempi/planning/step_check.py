@@ -10,7 +10,6 @@ from spdempi.sde.dynamics import Dynamics
 from spdempi.sde.equation import LinearSDE
 from spdempi.stepping.history import Outcome
 from spdempi.stepping.schedule import Schedule, cut_schedule
-from spdempi.stepping.solve_round_off import round_off_warnings
 from spdempi.stepping.step_bounds import WORTH_A_WARNING, surely_short, telling_step
 from spdempi.stepping.unresolved import unresolved_share
 
@@ -56,8 +55,6 @@ class StepCheck:
         equation, times, world = self.equation, self.schedule.times, runtime.world
 
         def cuts_if_in_doubt() -> list[float]:
-            last_mean = outcome.history.entries["mean"][-1]
-            outcome.warnings += round_off_warnings(equation, self.dynamics, last_mean, step / self.substeps)
             cuts = [equation.end]
             with suppress(NumericalError):  # too many to follow; the passes then see different ones, and disagree
                 cuts = equation.smooth_pieces(_PIECE_ACCURACY)

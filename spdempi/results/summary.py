@@ -53,6 +53,8 @@ def _accuracy(datasets: Mapping[str, Array], attrs: Mapping[str, Any]) -> str:
         if "discretization_error" in attrs and "resolution" in attrs:
             return f"relative error estimated at {attrs['error_estimate']:.1e}, that of the grid included"
         return f"relative error estimated at {attrs['error_estimate']:.1e}" + ", on this grid" * has_grid(datasets)
+    if "step_error" in attrs and "sampling_error" not in attrs:
+        return f"relative error of the step measured at {attrs['step_error']:.1e}, on this grid"
     if "sampling_error" in attrs:
         return f"largest relative standard error {attrs['sampling_error']:.1e}; the step's error is not included"
     return "error not estimated for a fixed step; use method.tolerance or `spdempi converge`"

@@ -166,7 +166,7 @@ def _profiles_of(datum: Datum, axes: Mapping[str, Axis], spans: Mapping[str, tup
 
 
 def _is_pole(node: Node, name: str, end: float, span: tuple[float, float], lines: Lines) -> bool:
-    """Whether the values rise toward that end from far away, as a power of the distance does and a thin layer does not."""
+    """Whether the values rise toward that end from far away, as a power does and a thin layer does not."""
     places = end + (sum(span) - 2 * end) * np.array([0, 1e-4, 1e-2, 0.37])
     at_end, nearer, near, inside = np.nan_to_num(np.abs(values_along(node, name, places, lines)), nan=np.inf).max(
         axis=0

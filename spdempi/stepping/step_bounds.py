@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from spdempi.arrays import TINY, Array, largest, scrambled
+from spdempi.arrays import TINY, Array, largest, scrambled, times_matrix
 from spdempi.sde.dynamics import Dynamics
 from spdempi.sde.equation import LinearSDE
 from spdempi.sde.operators import Operators
@@ -67,7 +68,11 @@ def surely_short(
         rate, pushed = _noise_rate(equation, operators, states)
         probes = _scaled(equation, np.concatenate([states, pushed]))
         if len(probes):
-            drift = operators.drift_matrix.__rmatmul__ if equation.size <= _SMALL_SIZE else operators.drift
+            drift = (
+                partial(times_matrix, matrix=operators.drift_matrix)
+                if equation.size <= _SMALL_SIZE
+                else operators.drift
+            )
             twice = drift(drift(probes))
             noise, second = max(noise, rate), max(second, largest(twice))
             third = max(third, largest(drift(twice)))
