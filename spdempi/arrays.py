@@ -63,3 +63,12 @@ def leading_count(variances: Array, allowed_loss: float) -> int:
     while 0 < count < len(variances) and variances[count] > _EQUAL * variances[count - 1]:
         count += 1
     return count
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2).conj()
+
+
+def product(left: Array, right: Array) -> Array:
+    """`left @ right` for stacks of matrices. NumPy's own is ten times slower if they are 1 x 1."""
+    return np.asarray(left * right if left.shape[-1] == 1 else left @ right)

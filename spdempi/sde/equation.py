@@ -15,6 +15,7 @@ from spdempi.arrays import Array
 from spdempi.sde.dynamics import DenseDynamics, Dynamics, Window
 from spdempi.sde.operators import Operators
 from spdempi.sde.readout import Readout
+from spdempi.sde.waves import Waves
 
 ERASED = 20  # an oscillation that has decayed by this exponent no longer matters
 
@@ -65,6 +66,8 @@ class LinearSDE(ABC):
     time_dependent = False
     stiff = True
     """Whether it has modes so fast that Crank-Nicolson would leave them ringing."""
+    only_waves = False
+    """Whether its noise fields were never expanded. Then only `waves` has their correlations, and the M_k do not."""
     white = False
     """Whether a noise drives every mode alike."""
     size_keys: str
@@ -121,6 +124,11 @@ class LinearSDE(ABC):
     @abstractmethod
     def test_state(self) -> Array:
         """A state of shape (1, size) with no symmetry, on which the operators' discretization makes no error."""
+
+    @property
+    def waves(self) -> Waves | None:
+        """The equation by wavevector, if it is homogeneous along some axes and does not depend on time."""
+        return None
 
     def smooth_pieces(self, accuracy: float) -> list[float]:
         """Rising times up to `end`, between which the coefficients are polynomials in t to that `accuracy`."""

@@ -38,6 +38,10 @@ class Readout(ABC):
         """Σ_r fields(states[r])²: the variance for a factor of the covariance."""
         return np.asarray((self.fields(states) ** 2).sum(axis=0))
 
+    def from_diagonal(self, diagonal: Array) -> Array:
+        """The variance from the diagonal of the covariance alone, if each entry of a state belongs to one point."""
+        raise NotImplementedError
+
     def two_point(self, covariance: Array) -> Array:
         """A (size, size) covariance as one between the flattened points of a field."""
         half = self.fields(covariance).reshape(len(covariance), -1)

@@ -37,7 +37,7 @@ _SMALL, _DENSE_ADDITIVE = 100, 500  # unknowns up to which no subspace is sought
 
 
 def discretized(
-    pde: Pde, time: Time, tolerance: float | None, goal: float, world: World, memory: float
+    pde: Pde, time: Time, tolerance: float | None, goal: float, world: World, memory: float, blocks_from: float
 ) -> Discretization:
     """`goal` is the error allowed to a grid that is chosen. Every rank must ask."""
     spans = {axis.name: nominal_span(axis) for axis in pde.axes} | {"t": (time.start, time.start + time.end)}
@@ -45,7 +45,7 @@ def discretized(
     if unbounded := [axis for axis in pde.axes if "line" in axis.kind and not axis.points]:
         spans |= {axis.name: expected_span(axis, pde, found, spans) for axis in unbounded}
         found = profiles(pde, spans)
-    surveyed = Surveyed(with_open_ends(pde, spans), time, tolerance, spans, found, world, memory)
+    surveyed = Surveyed(with_open_ends(pde, spans), time, tolerance, spans, found, world, memory, blocks_from)
     if all(axis.points for axis in pde.axes):
         return OnGrid(surveyed, surveyed.pde.axes)
     for given in [each for datum in data_of(pde, 0.0) for each in givens(datum.node) if not callable(each.content)]:
@@ -91,7 +91,7 @@ class ChosenGrid(OnGrid):
         self.goal, self._state, self.checks = goal, dict(state), bool(state["checks"])
         self._chosen = [dim for dim in self.grid.bases if not surveyed.pde.axes[dim].points]
         small = self.whole.size <= (_DENSE_ADDITIVE if self.whole.additive else _SMALL)
-        if self.whole.can_be_factored and not (small or state.get("whole", False)):
+        if self.whole.can_be_factored and not (small or self.whole.only_waves or state.get("whole", False)):
             self._project()
 
     def _project(self) -> None:

@@ -1,8 +1,9 @@
 """A typed equation on one grid: the equation itself, what is to be said of it, and the judgement of that grid."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -20,8 +21,9 @@ from spdempi.runtime.threads import blas_threads
 from spdempi.runtime.world import World
 from spdempi.sde.equation import LinearSDE
 from spdempi.spectral.data import Profile, data_of, givens
-from spdempi.spectral.equation import SpectralSDE, sampled_operator
+from spdempi.spectral.equation import sampled_operator
 from spdempi.spectral.grid import Grid
+from spdempi.spectral.homogeneous import ShiftableSDE, stand_ins
 from spdempi.spectral.misfit import is_rough, lost_share, misfit, quadrature_axis
 from spdempi.spectral.random_fields import correlated_profiles, white_profiles
 from spdempi.spectral.resolution import COARSE, Finding, solution_findings
@@ -46,6 +48,8 @@ class Surveyed:
     profiles: Sequence[Profile]
     world: World
     memory: float
+    blocks_from: float
+    """The unknowns from which a homogeneous noise field is left unexpanded."""
 
     def along(self, name: str) -> list[Profile]:
         return [profile for profile in self.profiles if profile.name == name]
@@ -55,17 +59,50 @@ class OnGrid(Discretization):
     """Every rank must build it. `whole` is the equation on the grid."""
 
     equation: LinearSDE
+    notices: list[str]
 
     def __init__(self, surveyed: Surveyed, axes: Sequence[Axis]) -> None:
         self.surveyed, pde, time = surveyed, replace(surveyed.pde, axes=tuple(axes)), surveyed.time
-        _require_room(pde, surveyed.world.ranks_per_node, surveyed.memory)
+        self._require_room(pde, expanded=False)
         self.grid, self.data_findings = Grid(axes), list[Finding]()
-        quadratures, fields = self._examine_data(pde), self._expanded_fields(pde)
         odd_times = sorted({each - time.start for p in surveyed.along("t") for each in p.survey.places})
-        self.equation = self.whole = SpectralSDE(pde, time, self.grid, fields, quadratures, odd_times)
-        self.notices = [f"{key}: the field is expanded in {len(terms):,} terms." for key, terms in fields.items()]
+        build = partial(ShiftableSDE, pde, time, self.grid, quadratures=self._examine_data(pde), odd_times=odd_times)
+        self.notices = []
+        if (whole := self._unexpanded(pde, build)) is None:
+            self._require_room(pde, expanded=True)
+            whole = build(self._expanded_fields(pde))
+            self.notices += [
+                f"{key}: the field is expanded in {len(terms):,} terms." for key, terms in whole.profiles.items()
+            ]
+        self.equation = self.whole = whole
         self.notices += leak_notices(pde, surveyed.spans)
         self._array_warnings = list(self._examine_arrays(pde, self.notices))
+
+    def _require_room(self, pde: Pde, expanded: bool) -> None:
+        """Each rank holds about four fields for each noise and twenty more; rank 0 holds eighty for the statistics."""
+        ranks_per_node, memory = self.surveyed.world.ranks_per_node, self.surveyed.memory
+        points = float(math.prod(axis.points for axis in pde.axes))
+        noises = sum(points if noise.white and expanded else noise.family_size for noise in pde.equation.noises)
+        needed = 8 * points * ((4 * noises + len(pde.equation.initial_noise) + 20) * ranks_per_node + 80)
+        if needed > memory:
+            keys = ", ".join(f"domain.{axis.name}.points" for axis in pde.axes)
+            raise InputError(
+                f"the job cannot fit in memory: {noises:,.0f} noise(s) on {points:,.0f} points need at least "
+                f"{in_units(needed)} on a node, and the limit is {in_units(memory)}. Lower {keys}, shorten "
+                "equation.noise, or raise run.memory."
+            )
+
+    def _unexpanded(self, pde: Pde, build: Callable[[dict[str, Array]], ShiftableSDE]) -> ShiftableSDE | None:
+        """The equation with its noise fields as they are, if blocks are to hold its covariance."""
+        fields = [noise for noise in pde.equation.noises if noise.white or noise.correlation is not None]
+        if not fields or self.grid.unknowns < self.surveyed.blocks_from:
+            return None
+        equation = build(stand_ins(fields, self.grid))
+        equation.only_waves = True
+        if equation.waves is None or 8 * equation.waves.inner * equation.unknowns > self.surveyed.memory / 100:
+            return None
+        _ = equation.waves.correlations
+        return equation
 
     def _expanded_fields(self, pde: Pde) -> dict[str, Array]:
         world, tolerance = self.surveyed.world, self.surveyed.tolerance
@@ -215,17 +252,3 @@ def _roughness(nodes: Array, values: Array) -> float:
     """What a polynomial of modest degree leaves of the (nodes, lines) values."""
     functions = chebyshev.chebvander(2 * (nodes - nodes[0]) / np.ptp(nodes) - 1, min(len(nodes) // 2, 12))
     return largest(functions @ np.linalg.lstsq(functions, values)[0] - values) + 1e-12 * largest(values)
-
-
-def _require_room(pde: Pde, ranks_per_node: int, memory: float) -> None:
-    """Each rank holds about four fields for each noise and twenty more; rank 0 holds eighty for the statistics."""
-    points = float(math.prod(axis.points for axis in pde.axes))
-    noises = sum(points if noise.white else noise.family_size for noise in pde.equation.noises)
-    needed = 8 * points * ((4 * noises + len(pde.equation.initial_noise) + 20) * ranks_per_node + 80)
-    if needed > memory:
-        keys = ", ".join(f"domain.{axis.name}.points" for axis in pde.axes)
-        raise InputError(
-            f"the job cannot fit in memory: {noises:,.0f} noise(s) on {points:,.0f} points need at least "
-            f"{in_units(needed)} on a node, and the limit is {in_units(memory)}. Lower {keys}, shorten "
-            "equation.noise, or raise run.memory."
-        )

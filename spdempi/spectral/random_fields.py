@@ -30,7 +30,7 @@ def correlated_profiles(noise: Noise, grid: Grid, cut: float) -> Array:
     The terms left out hold at most the fraction `cut` of the field's variance.
     """
     key = f"{noise.key}.correlation"
-    kernel = _kernel(key, noise, grid)
+    kernel = kernel_of(key, noise, grid)
     root = np.sqrt(reduce(np.multiply.outer, (basis.site_weights for basis in grid.bases.values())).ravel())
     points = len(root)
     whole = points <= _LARGEST_MATRIX
@@ -40,7 +40,7 @@ def correlated_profiles(noise: Noise, grid: Grid, cut: float) -> Array:
         raise InputError(f"{key}: the kernel is not symmetric. It must not change when x and x2 change places.")
     variances, vectors = np.linalg.eigh(symmetrized(matrix * np.outer(root[picked], root[picked])))
     if variances[0] < -_ROUND_OFF * largest(variances):
-        raise _indefinite(key)
+        raise indefinite(key)
     if whole:
         kept = leading_count(variances[::-1], max(cut, 1e-14) * variances.sum())
         weighted = (vectors * np.sqrt(np.abs(variances))).T[::-1][:kept]
@@ -54,21 +54,22 @@ def correlated_profiles(noise: Noise, grid: Grid, cut: float) -> Array:
     return np.reshape(weighted / root, (-1, *grid.site_shape))
 
 
-def _indefinite(key: str) -> InputError:
+def indefinite(key: str) -> InputError:
     return InputError(
         f"{key}: the kernel is not positive semi-definite on the grid, so it is no covariance. "
         'Use one that is, such as "exp(-(x - x2)^2)" or, on a periodic axis, "exp(cos(x - x2) - 1)".'
     )
 
 
-def _kernel(key: str, noise: Noise, grid: Grid) -> Kernel:
+def kernel_of(key: str, noise: Noise, grid: Grid) -> Kernel:
     """The correlation as a function of two arrays of flat grid indices."""
 
     def kernel(first: Array, second: Array) -> Array:
         variables = {}
         for suffix, flat in (("", first), ("2", second)):
-            for basis, index in zip(grid.bases.values(), np.unravel_index(flat, grid.site_shape), strict=True):
-                variables[basis.axis.name + suffix] = basis.sites[index]
+            # Flattened, since NumPy 2.4 unravels a column of more than 8192 indices wrongly.
+            for basis, index in zip(grid.bases.values(), np.unravel_index(flat.ravel(), grid.site_shape), strict=True):
+                variables[basis.axis.name + suffix] = basis.sites[index].reshape(flat.shape)
 
         assert noise.correlation is not None
         with np.errstate(all="ignore"), blaming(key):
@@ -87,7 +88,7 @@ def _pivoted_cholesky(key: str, kernel: Kernel, points: int, most: int, cut: flo
     factor = np.empty((min(points, most), points))
     for count in range(len(factor) + 1):
         if remainder.min() < -1e-8 * scale:
-            raise _indefinite(key)
+            raise indefinite(key)
         pivot = remainder.argmax()
         if remainder[pivot] <= max(cut, 1e-13) * scale:
             return factor[:count]

@@ -36,7 +36,10 @@ class GridReadout(Readout):
         return self.grid.fields(np.einsum("rn,rn->n", states, states)[: self.grid.unknowns], power=2)
 
     def variance(self, covariance: Array) -> Array:
-        return self.grid.fields(covariance.diagonal()[: self.grid.unknowns], power=2)
+        return self.from_diagonal(covariance.diagonal())
+
+    def from_diagonal(self, diagonal: Array) -> Array:
+        return self.grid.fields(diagonal[: self.grid.unknowns], power=2)
 
 
 class ProjectedReadout(GridReadout):

@@ -79,6 +79,10 @@ class Basis:
         """For each element, the coefficients along `dim` of values at the nodes, by rising degree, in their units."""
         raise NotImplementedError
 
+    def symbol(self) -> Array:
+        """For a `banded` basis: the derivative's factor for each wavenumber, in the order of an FFT."""
+        raise NotImplementedError
+
     def split(self, values: Array, dim: int) -> Array:
         """From the nodes to the sites."""
         return values

@@ -39,6 +39,9 @@ class Fourier(Basis):
     def spectra(self, values: Array, dim: int) -> list[Array]:
         return [np.fft.rfft(values, axis=dim) * (2 / self.axis.points)]
 
+    def symbol(self) -> Array:
+        return np.append(self._symbol, -self._symbol[(self.axis.points - 1) // 2 : 0 : -1])
+
     def to_modes(self, states: Array, dim: int) -> Array:
         return along(self._modes, states, dim) if self._small else self._modes_by_fft(states, dim)
 

@@ -1,0 +1,74 @@
+"""An equation that a shift along some periodic axes leaves unchanged in law, in terms of its wavevectors k.
+
+There are `count` wavevectors, in the order of an FFT of that `shape`. Each has `inner` unknowns, from the other axes.
+Matrices here act on columns.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from spdempi.arrays import Array
+
+
+class Factor(NamedTuple):
+    """A linear map that takes the wavevector k to itself, as symbol[k] times one matrix."""
+
+    symbol: Array
+    matrix: Array
+
+
+class Coupling(NamedTuple):
+    """One part of Σ M Q Mᵀ:  after (kernel ∘ (before Q beforeᴴ)) afterᴴ,  with a pair of factors for the two sides.
+
+    The product with the `kernel`, (count, sites, sites), is taken between points and not wavevectors; it depends on
+    the difference of the two points. The matrices `before` have one more column, for a field that is 1 everywhere.
+    """
+
+    before: tuple[Factor, Factor]
+    kernel: Array
+    after: tuple[Factor, Factor]
+
+
+class Waves(ABC):
+    """`transport` says whether a noise has a derivative. `forcing` holds, as states, the additive noises that no
+    coupling covers: they need not be homogeneous, and nor need the start or the drift's `source`.
+    """
+
+    shape: tuple[int, ...]
+    count: int
+    inner: int
+    transport: bool
+    forcing: Array
+    source: Array
+
+    @abstractmethod
+    def to_waves(self, states: Array) -> Array:
+        """The unitary map from (..., unknowns) states to (..., count, inner)."""
+
+    @abstractmethod
+    def from_waves(self, waves: Array) -> Array:
+        """Its inverse. The states are complex, unless the waves are those of real ones."""
+
+    @property
+    @abstractmethod
+    def drift(self) -> Array:
+        """L(k), shape (count, inner, inner)."""
+
+    @property
+    @abstractmethod
+    def couplings(self) -> list[Coupling]: ...
+
+    def moved(self, by: int, sign: int = 1) -> Array:
+        """For each k, the position of sign·k + d, where d is the wavevector at the position `by`."""
+        steps = np.unravel_index(by, self.shape)
+        along = np.ix_(*((sign * np.arange(size) + step) % size for size, step in zip(self.shape, steps, strict=True)))
+        return np.asarray(np.ravel_multi_index(along, self.shape)).ravel()
+
+    def transform(self, values: Array, inverse: bool = False) -> Array:
+        """The plain FFT over the first dimension of (count, ...) values."""
+        from scipy import fft
+
+        spread, axes = values.reshape(*self.shape, *values.shape[1:]), tuple(range(len(self.shape)))
+        return np.reshape((fft.ifftn if inverse else fft.fftn)(spread, axes=axes), values.shape)
