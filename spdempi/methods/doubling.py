@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from spdempi.arrays import Array, symmetrized
+from spdempi.arrays import Array, adjoint, largest, product, symmetrized
 from spdempi.covariance.stage_map import Moments
 from spdempi.sde.equation import LinearSDE
 
@@ -25,36 +25,47 @@ def by_doubling(equation: LinearSDE, moments: Moments, times: Sequence[float]) -
     """The moments at each of the rising `times`, from those at the first."""
     operators, span = equation.at(0.0), math.nan
     forcing = operators.perturb(np.eye(1, equation.size, equation.size - 1))[:, 0]
+    drift = operators.drift_matrix.T
     for start, stop in zip(times, times[1:], strict=False):  # noqa: RUF007
         if not math.isclose(stop - start, span, rel_tol=0, abs_tol=4 * math.ulp(stop)):
             span = stop - start
-            propagator, gain = _over(span, operators.drift_matrix, forcing, equation.unknowns)
+            propagator, _, gain = over(
+                span, drift, drift, forcing.T @ forcing if len(forcing) else None, equation.unknowns
+            )
         mean, covariance = moments
         if covariance.any():
-            covariance = symmetrized(propagator.T @ covariance @ propagator)
-        moments = Moments(mean @ propagator, covariance + gain)
+            covariance = propagator @ covariance @ propagator.T
+        moments = Moments(propagator @ mean, symmetrized(covariance + gain))
         yield stop, moments
 
 
-def _over(span: float, drift: Array, forcing: Array, unknowns: int) -> tuple[Array, Array]:
-    """Eᵀ and G, for the matrix Lᵀ and the (count, size) rows that the noises add."""
-    inner, identity = np.abs(drift[:unknowns, :unknowns]), np.eye(len(drift))
-    count = doublings(max(inner.sum(axis=0).max(), inner.sum(axis=1).max()), span)
-    step = span / 2.0**count
-    small, source = step * drift, step * (forcing.T @ forcing)
-    growth, gain = small / TAYLOR_TERMS, source / TAYLOR_TERMS
+def over(span: float, left: Array, right: Array, source: Array | None, unknowns: int) -> tuple[Array, Array, Array]:
+    """exp(span left), exp(span right) and G = ∫ exp(t left) source exp(t right)ᴴ dt, for stacks of matrices.
+
+    `right` may be `left` itself, and the source is then Hermitian. Entries past the `unknowns` are constants.
+    """
+    inner, identity = (..., slice(unknowns), slice(unknowns)), np.eye(left.shape[-1])
+    sides = [left] if right is left else [left, right]
+    count = doublings(max(largest(np.abs(each[inner]).sum(axis=axis)) for each in sides for axis in (-1, -2)), span)
+    smalls = [each * (span / 2.0**count) for each in sides]
+    growths, gain = [each / TAYLOR_TERMS for each in smalls], np.zeros(())
+    if source is not None:
+        source = source * (span / 2.0**count)
+        gain = source / TAYLOR_TERMS
     for order in range(TAYLOR_TERMS - 1, 0, -1):
-        growth = (small + small @ growth) / order
-        if len(forcing):
-            gain = (source + 2 * symmetrized(gain @ small)) / order
-    propagator = identity + growth
+        growths = [(small + product(small, growth)) / order for small, growth in zip(smalls, growths, strict=True)]
+        if source is not None:
+            half = product(smalls[0], gain)
+            gain = (source + half + (adjoint(half) if right is left else product(gain, adjoint(smalls[1])))) / order
+    powers = [identity + growth for growth in growths]
     for _ in range(count):
-        if len(forcing):
-            gain = gain + propagator.T @ gain @ propagator
-        # E - I keeps the digits of slow modes. Once all have decayed, E itself keeps those of what is left.
-        if np.abs(propagator[:unknowns, :unknowns]).sum(axis=0).max() > 0.5:
-            growth = 2 * growth + growth @ growth
-            propagator = identity + growth
-        else:
-            propagator = propagator @ propagator
-    return propagator, symmetrized(gain)
+        if source is not None:
+            gain = gain + product(product(powers[0], gain), adjoint(powers[-1]))
+        for side, (growth, power) in enumerate(zip(growths, powers, strict=True)):
+            # E - I keeps the digits of slow modes. Once all have decayed, E itself keeps those of what is left.
+            if largest(np.abs(power[inner]).sum(axis=-1)) > 0.5:
+                growths[side] = 2 * growth + product(growth, growth)
+                powers[side] = identity + growths[side]
+            else:
+                powers[side] = product(power, power)
+    return powers[0], powers[-1], gain
