@@ -63,5 +63,6 @@ CASES = {
     "matrices, low rank": _matrices(step=0.25, substeps=1, storage="lowrank"),
     "a chosen grid": problem("0.1*u_xx", ["u"], "abs(x - 0.3)", _CHOSEN, outputs=1, method={"tolerance": 1e-3}),
     "a chosen grid, then a step": problem("0.1*u_xx", ["u/3"], "cos(pi*x)", _CHOSEN, outputs=1, method={"step": 0.1}),
+    "blocks": problem("u_xx", ["sin(x)*u", "cos(x)*u"], "exp(sin(x))", periodic(9), method={"storage": "blocks"}),
     "higher moments": example3(6, method={"name": "scm", "step": 0.25, "level": 3}, output={"moments": [3]}),
 }

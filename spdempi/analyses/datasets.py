@@ -56,7 +56,7 @@ def _datasets(
     datasets = {"time": np.array(times), **readout.coordinates}
     datasets |= {"mean": mean, "second_moment": mean**2 + variance, "variance": variance}
     datasets["energy"] = readout.energy(mean) + history["total_variance"].clip(0)
-    if with_covariance:
+    if with_covariance and outcome.whole_covariance:
         covariance = covariance_fields(readout, history)
         datasets |= {f"{name}2": each for name, each in readout.coordinates.items() if not name.endswith("_weights")}
         datasets |= {"covariance_time": datasets["time"][-len(covariance) :], "covariance": covariance}

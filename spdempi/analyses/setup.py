@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from spdempi.planning.blocks import smallest_for_blocks
 from spdempi.planning.choice import gives_exact_moments, plan_for, require_known
 from spdempi.planning.job import Job, Resources
 from spdempi.problem.problem import Pde, Problem
@@ -38,7 +39,8 @@ class Setup:
         )
         with np.errstate(all="ignore"):
             if isinstance(model, Pde):
-                discretization = on_grid(model, problem.time, method.tolerance, self.goal, world, memory)
+                blocks_from = smallest_for_blocks(method, problem.output)
+                discretization = on_grid(model, problem.time, method.tolerance, self.goal, world, memory, blocks_from)
             else:
                 from spdempi.matrices.discretization import discretized  # SciPy stays off the path of a typed equation
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from spdempi.errors import InputError, suggestion
-from spdempi.planning import moments, montecarlo, scm, wce
+from spdempi.planning import blocks, moments, montecarlo, scm, wce
 from spdempi.planning.job import Job
 from spdempi.planning.plan import Plan
 from spdempi.problem.settings import Method
@@ -45,7 +45,7 @@ class Planning:
 def memory_needed(job: Job, plan: Plan) -> float:
     """Bytes on the node of rank 0, with the result's covariance and modes."""
     points, modes = job.points, job.problem.output.modes
-    covariances = 0 if job.covariance_output == "none" else job.stored_covariances + 1
+    covariances = 0 if job.covariance_output == "none" or not plan.stores_covariance else job.stored_covariances + 1
     mode_count = 0 if modes == "all" else min(modes, points)
     return plan.memory.on_first_node(job.resources) + 8.0 * points * (covariances * points + 4 * mode_count)
 
@@ -68,7 +68,9 @@ def plan_for(job: Job) -> Planning:
     offers = [
         offer for name, offer in OFFERS.items() if method.name == name or (method.name == "auto" and offer.suits(job))
     ]
-    offered: list[Plan] = []
+    offered = blocks.plans(job)
+    if method.storage == "blocks" or job.equation.only_waves:
+        offers = []
     refusals = []
     for offer in offers:
         try:

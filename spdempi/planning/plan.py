@@ -41,6 +41,7 @@ class Plan:
     notices: Sequence[str] = ()
     can_take_over: bool = False
     if_unstable: str = ""
+    stores_covariance: bool = True
 
     @property
     def instant(self) -> bool:

@@ -46,7 +46,7 @@ class Method(Struct, frozen=True):
     substeps: Substeps = 10
     samples: Samples = 10_000
     seed: Count = 0
-    storage: Literal["auto", "dense", "lowrank"] = "auto"
+    storage: Literal["auto", "dense", "lowrank", "blocks"] = "auto"
     recursion: Literal["auto", "root", "distributed"] = "auto"
     truncation: Fraction | None = None
 

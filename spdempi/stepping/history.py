@@ -111,3 +111,5 @@ class Outcome:
     settings: dict[str, Any] = field(default_factory=dict)
     datasets: dict[str, Array] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    whole_covariance: bool = True
+    """False if the history holds at most the leading modes."""
