@@ -87,7 +87,7 @@ def _on_finer_ones(setup: Setup, runtime: Runtime) -> Outcome:
                 continue
             if not setup.discretization.adaptive:
                 return outcome
-            present, in_time = setup.discretization, world.broadcast(outcome.settings["error_estimate"])
+            present, in_time = setup.discretization, world.broadcast(outcome.settings.get("error_estimate", 0.0))
             error = world.on_root(difference) if coarser else math.inf
             if present.checks and in_time + error <= setup.goal:
                 break
