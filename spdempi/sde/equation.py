@@ -38,7 +38,8 @@ class Work(NamedTuple):
     `apply` is a first-order operator on one state, and `solve` a shifted solve for one. Each batch of solves costs
     `per_batch` more, each new shift `per_shift`, and each new time `per_time`. The M_k are applied in that many
     `groups`. Above `largest_dense` unknowns, a sample path is cheaper without dense matrices. The rank of the
-    covariance is expected to grow as it does in that many space `dimensions`.
+    covariance is expected to grow as it does in that many space `dimensions`. If the equation is `blended`, its
+    dense matrices at a new time are sums of fixed ones.
     """
 
     apply: float
@@ -49,6 +50,7 @@ class Work(NamedTuple):
     groups: int
     largest_dense: int
     dimensions: int
+    blended: bool = False
 
 
 class LinearSDE(ABC):
@@ -102,12 +104,19 @@ class LinearSDE(ABC):
     def at(self, time: float) -> Operators:
         """L and the M_k at that time. The same object, as long as they are the same."""
 
+    def matrices(self, times: Array) -> tuple[Array, Array]:
+        """The `drift_matrix` and the `noise_matrices` at many times. One that is constant may lack that dimension."""
+        operators = [self.at(time) for time in times.tolist()]
+        return np.array([each.drift_matrix for each in operators]), np.array(
+            [each.noise_matrices for each in operators]
+        )
+
     @abstractmethod
     def large_dynamics(self, accuracy: float) -> Dynamics:
         """Dynamics that form no dense matrix, and solve to this relative `accuracy`."""
 
     def dense_dynamics(self) -> Dynamics:
-        return DenseDynamics(self.at, self.size, self.noise_count, self.time_dependent)
+        return DenseDynamics(self.at, self.size, self.noise_count, self.time_dependent, self.affine)
 
     def window(self, whole: Dynamics, accuracy: float, extent: int) -> Window:
         """The part of `whole` to which a low-rank solution can be confined at that `accuracy`."""

@@ -2,26 +2,33 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 
 from spdempi.arrays import Array, scrambled
+from spdempi.errors import InputError
 from spdempi.problem.equation import Noise
+from spdempi.problem.forms import Form
 from spdempi.problem.problem import Pde
 from spdempi.problem.settings import Time
 from spdempi.problem.tree import Node
 from spdempi.sde.dynamics import Dynamics, Window
 from spdempi.sde.equation import LinearSDE, Rates, Work
+from spdempi.sde.traits import ODD_FRACTIONS
 from spdempi.spectral import traits
 from spdempi.spectral.bases.basis import spread
+from spdempi.spectral.blend import Blend, Blender
+from spdempi.spectral.changing_loads import ChangingLoads
+from spdempi.spectral.fixed_parts import fixed_parts
 from spdempi.spectral.grid import Grid
 from spdempi.spectral.grid_operators import GridOperators
 from spdempi.spectral.matrix_free import MatrixFreeDynamics
 from spdempi.spectral.operator import Chain, Operator, combined
 from spdempi.spectral.readout import GridReadout
 from spdempi.spectral.sampling import projected, sample
+from spdempi.spectral.separation import InseparableError
 from spdempi.spectral.timeline import smooth_pieces
 from spdempi.spectral.walls import wall_ratios, wall_values
 from spdempi.spectral.wellposed import require_parabolic
@@ -31,6 +38,7 @@ _SMALLEST_WINDOWED = 2048  # unknowns; below it, watching a window costs more th
 _FINEST_WINDOW = 1e-14  # round-off fills every mode at this level
 _SURVEYED_TIMES, _ON_LARGE_GRIDS, _LARGE_GRID = 65, 9, 10**5
 _LARGEST_FACTORED_VOLUME = 6000  # unknowns in three dimensions, unless transforms solve; it takes many seconds
+_MOST_BLENDED = 2**22  # numbers in the fixed matrices of an equation in time: 32 MB, which no plan counts
 _TEST_DEGREE = 3  # low enough for two operators with smooth coefficients to stay within the grid
 
 
@@ -83,51 +91,95 @@ class SpectralSDE(LinearSDE):
     def _initial_state(self, key: str, node: Node) -> Array:
         return self.at(0.0).states(self._load(key, node, t=self.start))
 
-    def _load(self, key: str, node: Node, **variables: Any) -> Array:
-        fine = self.quadratures.get(node, self.grid)
+    def _load(self, key: str, node: Node, whole: Node | None = None, **variables: Any) -> Array:
+        """`node` may be a part of the `whole` load."""
+        fine = self.quadratures.get(whole or node, self.grid)
         return projected(sample(key, node, fine, **variables), fine, self.grid)
 
     def at(self, time: float) -> GridOperators:
         """Refuses coefficients that are not finite or not parabolic."""
         if self._latest is None or (self.time_dependent and self._latest[0] != time):
-            equation, grid, clock = self.pde.equation, self.grid, self.start + time
-            drift = self._operator(equation.drift_entry, clock)
-            noises = [self._operator(noise, clock) for noise in self.noises]
-            require_parabolic(drift, [] if equation.stratonovich else noises, clock if self.time_dependent else None)
-            if equation.stratonovich:
-                parts = [drift, *(noise.half_square() for noise in noises)]
-                drift = combined(grid, 1, (c for part in parts for c in part.chains), (p.source for p in parts))
-            drift = replace(drift, upwind=True, ratios=wall_ratios(grid, clock))
-            self._latest = time, GridOperators(grid, self.size, drift, noises, wall_values(grid, clock))
+            if self._blender and (weights := self._blender.weights(time)) is not None:
+                self._latest = time, Blend(self._blender, time, weights)
+            else:
+                self._latest = time, self._sampled(time)
         return self._latest[1]
+
+    def matrices(self, times: Array) -> tuple[Array, Array]:
+        if self._blender and (weights := self._blender.weights(times)) is not None:
+            return self._blender.drift(weights)[..., 0, :, :], self._blender.noises(weights)
+        return super().matrices(times)
+
+    @cached_property
+    def _blender(self) -> Blender | None:
+        """None unless the operators are short sums of f(t) times fixed ones, whose matrices are small."""
+        if not self.time_dependent or self.size**2 > _MOST_BLENDED:
+            return None
+
+        def part(entry: Noise, form: Form) -> Operator:
+            return self._built(replace(entry, form=form), self.start, partial(self._load, whole=entry.form.source))
+
+        equation = self.pde.equation
+        try:
+            parts = fixed_parts(self.grid, equation.drift_entry, self.noises, equation.stratonovich, part)
+            blender = Blender(parts, self.start, self._sampled)
+            fits = blender.entries <= _MOST_BLENDED and all(blender.matches(self.end * each) for each in ODD_FRACTIONS)
+        except (InseparableError, InputError):  # if the equation itself is at fault, sampling it says so
+            return None
+        return blender if fits else None
+
+    def _sampled(self, time: float) -> GridOperators:
+        equation, grid, clock = self.pde.equation, self.grid, self.start + time
+        drift = self._operator(equation.drift_entry, clock)
+        noises = [self._operator(noise, clock) for noise in self.noises]
+        require_parabolic(drift, [] if equation.stratonovich else noises, clock if self.time_dependent else None)
+        if equation.stratonovich:
+            parts = [drift, *(noise.half_square() for noise in noises)]
+            drift = combined(grid, 1, (c for part in parts for c in part.chains), (p.source for p in parts))
+        drift = replace(drift, upwind=True, ratios=wall_ratios(grid, clock))
+        return GridOperators(grid, self.size, drift, noises, wall_values(grid, clock))
 
     def _operator(self, entry: Noise, time: float) -> Operator:
         if entry.key in self._steady:
             return self._steady[entry.key]
-        operator = sampled_operator(entry, self.grid, time, self._load)
-        if entry.key in self.profiles:
-            operator = operator.scaled(self.profiles[entry.key][:, None])
+        operator = self._built(entry, time, self._load)
         if "t" not in entry.form.free:
             self._steady[entry.key] = operator
         return operator
 
-    def large_dynamics(self, accuracy: float) -> Dynamics:
-        if self.grid.broken and self.can_be_factored:
-            from spdempi.matrices.operators import SparseDynamics  # these import SciPy
-            from spdempi.spectral.assembled import assembled
+    def _built(self, entry: Noise, time: float, load: Callable[..., Array]) -> Operator:
+        operator = sampled_operator(entry, self.grid, time, load)
+        return operator.scaled(self.profiles[entry.key][:, None]) if entry.key in self.profiles else operator
 
+    def large_dynamics(self, accuracy: float) -> Dynamics:
+        if not (self.grid.broken and self._drift_is_steady and self._factors_pay):
+            return MatrixFreeDynamics(self, self.grid, self.at, accuracy)
+        from spdempi.matrices.operators import SparseDynamics  # these import SciPy
+        from spdempi.spectral.assembled import assembled
+
+        if not self.time_dependent:
             return SparseDynamics(assembled(self, self.at(0.0)))
-        return MatrixFreeDynamics(self, self.grid, self.at, accuracy)
+        unloaded = GridOperators(self.grid, self.size, replace(self.at(0.0).drift_terms, source=None), [], None)
+        return ChangingLoads(SparseDynamics(assembled(self, unloaded)), self.at)
+
+    @property
+    def _drift_is_steady(self) -> bool:
+        """But for its source and the walls' values."""
+        equation = self.pde.equation
+        forms = [equation.drift, *(noise.form for noise in self.noises if equation.stratonovich)]
+        ratios = (wall.ratio for axis in self.pde.axes for wall in axis.walls)
+        names = [*(Form(form.terms).free for form in forms), *(ratio.free for ratio in ratios)]
+        return not any("t" in each for each in names)
 
     @property
     def can_be_factored(self) -> bool:
+        return not self.time_dependent and self._factors_pay
+
+    @property
+    def _factors_pay(self) -> bool:
         """Whether sparse factors of the shifted drift are of use and affordable. A Fourier axis couples whole lines."""
         dimensions, dense_axes = len(self.grid.shape), sum(basis.banded for basis in self.grid.bases.values())
-        return (
-            not self.time_dependent
-            and dense_axes <= 1
-            and (dimensions < 3 or (self.size <= _LARGEST_FACTORED_VOLUME and self.work.solve > 0))
-        )
+        return dense_axes <= 1 and (dimensions < 3 or (self.size <= _LARGEST_FACTORED_VOLUME and self.work.solve > 0))
 
     def window(self, whole: Dynamics, accuracy: float, extent: int) -> Window:
         if isinstance(whole, MatrixFreeDynamics) and self.size > _SMALLEST_WINDOWED and accuracy > _FINEST_WINDOW:
@@ -143,7 +195,7 @@ class SpectralSDE(LinearSDE):
 
     @cached_property
     def work(self) -> Work:
-        return traits.work(self.grid, self.at(0.0), self.time_dependent)
+        return traits.work(self.grid, self.at(0.0), self.time_dependent, bool(self._blender))
 
     def test_state(self) -> Array:
         smooth = reduce(np.add.outer, self.grid.degrees).ravel() <= _TEST_DEGREE

@@ -137,11 +137,14 @@ class Operator:
         source = None if self.source is None else factor * self.source
         return Operator(self.grid, max(self.members, len(factor)), chains, source)
 
-    def half_square(self) -> "Operator":
-        """½ Σ M(M u + g) over the members of this first-order operator: Itô's drift minus Stratonovich's."""
-        chains: list[Chain] = []
+    def half_square(self, inner: "Operator | None" = None) -> "Operator":
+        """½ Σ M(M u + g) over the members of this first-order operator: Itô's drift minus Stratonovich's.
+
+        Another operator may take the `inner` place.
+        """
+        chains, inner = list[Chain](), inner or self
         for first in self.chains:
-            for second in self.chains:
+            for second in inner.chains:
                 outer, under = first.outer / 2, list(first.under)
                 if under:
                     under[0] = second.outer if under[0] is None else under[0] * second.outer
@@ -150,8 +153,8 @@ class Operator:
                 product = Chain(outer, first.dims + second.dims, (*under, *second.under), with_top_mode=False)
                 chains += self._summed_over_members(pulled_outward(product))
         source = None
-        if self.source is not None and self.chains:
-            applied = self.apply(np.broadcast_to(self.source, (self.members, 1, *self.grid.site_shape)))
+        if inner.source is not None and self.chains:
+            applied = self.apply(np.broadcast_to(inner.source, (self.members, 1, *self.grid.site_shape)))
             source = applied.sum(axis=0, keepdims=True) / 2
         return Operator(self.grid, 1, tuple(chains), source)
 

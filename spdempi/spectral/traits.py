@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from spdempi.arrays import TINY, Array, largest
+from spdempi.sde.dynamics import products_pay
 from spdempi.sde.equation import ERASED, Rates, Work
 from spdempi.spectral.grid import Grid
 from spdempi.spectral.grid_operators import GridOperators
@@ -60,17 +61,21 @@ def constant_diffusion(drift: Operator) -> bool:
     )
 
 
-def work(grid: Grid, operators: GridOperators, time_dependent: bool) -> Work:
-    """The whole numbers count NumPy calls, and passes over an array."""
+def work(grid: Grid, operators: GridOperators, time_dependent: bool, blended: bool) -> Work:
+    """The whole numbers count NumPy calls, and passes over an array. `blended` matrices are sums of fixed ones."""
     apply, groups = operators.size * len(grid.shape) * TRANSFORM, len(operators.noises)
     iterations = 0 if constant_diffusion(operators.drift_terms) else _GMRES_ITERATIONS
+    sampling = (80 + 60 * groups) * CALL * time_dependent
+    summing = 10 * CALL + 4 * operators.size**2 * TOUCH
+    small = blended and products_pay(operators.size, sum(noise.members for noise in operators.noises))
     return Work(
         apply=apply,
         solve=iterations * (8 * apply + 60 * operators.size * TOUCH),
         per_batch=iterations * 150 * CALL,
         per_shift=0.0,
-        per_time=(80 + 60 * groups) * CALL * time_dependent,
+        per_time=summing if small else sampling,
         groups=groups,
         largest_dense=256 if not iterations else 512 if time_dependent else 4096,  # measured with `montecarlo`
         dimensions=len(grid.shape),
+        blended=blended,
     )
