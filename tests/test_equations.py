@@ -226,7 +226,7 @@ def test_orders_are_kept_when_coefficients_depend_on_time(axis, method, order):
     assert fine < 0.01**order
 
 
-@pytest.mark.parametrize("method", [{"step": 0.1}, {"tolerance": 1e-5}])
+@pytest.mark.parametrize("method", [{"step": 0.1}, {"name": "moments", "tolerance": 1e-5}])
 def test_functions_and_arrays_from_python(method):
     typed = {"a": "1 + x*y/2", "b": "sin(x)*cos(t)", "c": "exp(y)", "d": "x^2"}
     config = problem(

@@ -35,39 +35,46 @@ class Assembly:
         first_owned = max((holding.stop for holding in holdings[: world.rank]), default=0)
         self.owned = overlap(self.held, range(first_owned, len(expansion.weights)))
 
-    def rounds(self) -> Iterator[list[tuple[Stage, range, range]]]:
-        """This rank's blocks in each round, as their stage, terms and starts. `collect` must follow each."""
-        per_round = self.tasks if len(self.stages) > 1 else self.world.size * self.expansion.tasks_per_batch
+    def rounds(self) -> Iterator[list[tuple[range, range]]]:
+        """For a single stage: this rank's blocks in each round, as terms and starts. `collect` must follow each."""
+        per_round = self.world.size * self.expansion.tasks_per_batch
         while self.done < self.tasks:
             tasks = range(self.done, min(self.done + per_round, self.tasks))
-            self._blocks = [self._blocks_of(part) for part in partition(tasks, self.world.size)]
-            yield [(self.stages[index], terms, starts) for index, terms, starts in self._blocks[self.world.rank]]
-            self.done = tasks.stop
-            if self.done == self.tasks and self.expansion.mean_weights is not None:
-                self._shift(self.expansion.mean_weights)
-            self.pause(self.done / self.tasks)
-
-    def _blocks_of(self, tasks: range) -> list[tuple[int, range, range]]:
-        each = self.expansion.tasks
-        return [
-            (index, *block)
-            for index in (range(tasks.start // each, -(-tasks.stop // each)) if tasks else ())
-            for block in self.expansion.blocks(
-                range(max(tasks.start - index * each, 0), min(tasks.stop - index * each, each))
-            )
-        ]
+            self._blocks = [self.expansion.blocks(part) if part else [] for part in partition(tasks, self.world.size)]
+            yield self._blocks[self.world.rank]
+            self._reach(tasks.stop)
 
     def collect(self, solutions: list[Array]) -> None:
-        solved = [(terms, part) for (_, terms, _), part in zip(self._blocks[self.world.rank], solutions, strict=True)]
+        solved = [(terms, part) for (terms, _), part in zip(self._blocks[self.world.rank], solutions, strict=True)]
         outgoing = [[part[within(overlap(terms, held), terms)] for terms, part in solved] for held in self.holdings]
         incoming = [
             [
-                self.tensors[i, within(overlap(terms, self.held), self.held), starts.start : starts.stop]
-                for i, terms, starts in theirs
+                self.tensors[0, within(overlap(terms, self.held), self.held), starts.start : starts.stop]
+                for terms, starts in theirs
             ]
             for theirs in self._blocks
         ]
         self.world.exchange(outgoing, incoming)
+
+    def solve_by_stages(self) -> None:
+        """For several stages, whose tensors rank 0 holds: each rank solves some of them whole."""
+        shares, size = partition(range(len(self.stages)), self.world.size), self.expansion.equation.size
+        own, root = shares[self.world.rank], self.world.is_root
+        solved = self.tensors[: len(own)] if root else np.empty((len(own), len(self.expansion.weights), size, size))
+        with self.world.together():
+            if own:
+                self.expansion.solve_whole(self.stages[own.start : own.stop], solved)
+        if self.world.size > 1:
+            outgoing = [[solved] if rank == 0 and not root else [] for rank in range(self.world.size)]
+            incoming = [[self.tensors[s.start : s.stop]] if root and rank else [] for rank, s in enumerate(shares)]
+            self.world.exchange(outgoing, incoming)
+        self._reach(self.tasks)
+
+    def _reach(self, done: int) -> None:
+        self.done = done
+        if done == self.tasks and self.expansion.mean_weights is not None:
+            self._shift(self.expansion.mean_weights)
+        self.pause(done / self.tasks)
 
     def _shift(self, mean_weights: Array) -> None:
         """Make term 0 the mean's map, and the others deviations from it."""

@@ -1,10 +1,12 @@
 """Stochastic collocation: v' = (L̃ + Σ_{k,l} ξ_{k,l} m_l M_k) v at each node ξ, with L̃ = L - ½ Σ M_k²."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from spdempi.arrays import Array, times_matrix
 from spdempi.methods.sparse_grid import sparse_grid
-from spdempi.sde.dynamics import inverse_of_identity_minus
+from spdempi.sde.dynamics import Inverter
 from spdempi.sde.equation import LinearSDE
 from spdempi.sde.operators import Operators, ito_correction
 from spdempi.stepping.stage import Stage
@@ -27,12 +29,14 @@ class Collocation:
         self.tasks = len(self.weights) * equation.size
         self.tasks_per_batch = equation.size * max(1, _BATCH_ENTRIES // equation.size**2)
         self._quiet: tuple[Operators, float, Array, Array] | None = None
+        changing = equation.time_dependent and equation.affine
+        self._invert_quiet, self._invert = Inverter(changing), Inverter(changing)
 
     def _without_noise(self, operators: Operators, weight: float) -> tuple[Array, Array]:
         """weight L̃ᵀ, and the inverse of I minus that."""
         if self._quiet is None or self._quiet[:2] != (operators, weight):
             scaled = weight * (operators.drift_matrix - ito_correction(operators.noise_matrices))
-            self._quiet = operators, weight, scaled, inverse_of_identity_minus(scaled)
+            self._quiet = operators, weight, scaled, self._invert_quiet(scaled)
         return self._quiet[2:]
 
     def propagate(self, stage: Stage, nodes: Array, rows: Array) -> tuple[Array, Array]:
@@ -45,7 +49,7 @@ class Collocation:
             drift, quiet_inverse = self._without_noise(operators, substep.weight)
             if inverses is None or self.time_modes > 1 or self.equation.time_dependent:
                 noise = np.tensordot(substep.weight * (by_noise @ substep.time_modes), operators.noise_matrices, 1)
-                inverses = inverse_of_identity_minus(drift + noise)
+                inverses = self._invert(drift + noise)
             inner = times_matrix(quiet, quiet_inverse)
             substep.finish(differences, (differences + inner @ noise) @ inverses)
             substep.finish(quiet, inner)
@@ -68,6 +72,10 @@ class Collocation:
         nodes = self.nodes[max(terms.start - 1, 0) : terms.stop - 1]
         quiet, differences = self.propagate(stage, nodes, states)
         return differences if terms.start else np.concatenate([quiet[None], differences])
+
+    def solve_whole(self, stages: Sequence[Stage], tensors: Array) -> None:
+        for stage, tensor in zip(stages, tensors, strict=True):
+            tensor[0], tensor[1:] = self.propagate(stage, self.nodes, np.eye(self.equation.size))
 
     def propagator(self, tensor: Array) -> dict[str, Array]:
         tensor[1:] += tensor[0]

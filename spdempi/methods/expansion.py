@@ -1,5 +1,6 @@
 """What Wiener chaos and collocation have in common."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 from spdempi.arrays import Array
@@ -26,6 +27,9 @@ class Expansion(Protocol):
 
     def solve(self, stage: Stage, terms: range, states: Array) -> Array:
         """Step 1: those terms at the end of the stage, from (batch, size) states. Shape (terms, batch, size)."""
+
+    def solve_whole(self, stages: Sequence[Stage], tensors: Array) -> None:
+        """Step 1 for some stages of one length: fill their (stages, terms, size, size) tensors."""
 
     def propagator(self, tensor: Array) -> dict[str, Array]:
         """The paper's q or h tensor and what labels its terms, from the tensor after the shift."""

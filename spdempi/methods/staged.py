@@ -34,11 +34,13 @@ def recursive_multistage(
 def steps_1_and_2(expansion: Expansion, assembly: Assembly, runtime: Runtime) -> None:
     """Fill the assembly's tensors. In each round, every rank solves for a few blocks of them."""
     with runtime.clock.timed("step1"):
+        if len(assembly.stages) > 1:
+            assembly.solve_by_stages()
         for blocks in assembly.rounds():
             with runtime.world.together():
                 solutions = []
-                for stage, terms, starts in blocks:
+                for terms, starts in blocks:
                     basis_functions = np.eye(len(starts), expansion.equation.size, starts.start)
-                    solutions.append(expansion.solve(stage, terms, basis_functions))  # Step 1
+                    solutions.append(expansion.solve(assembly.stages[0], terms, basis_functions))  # Step 1
             # Step 2: a state holds its products with the e_m, so the solutions only need to be sent to their places.
             assembly.collect(solutions)

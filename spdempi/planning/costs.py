@@ -9,6 +9,7 @@ from typing import NamedTuple
 from spdempi.covariance.krylov import LARGEST_DIMENSION
 from spdempi.covariance.lowrank import SPECIAL_ROWS, rows_per_group
 from spdempi.covariance.routes import LARGEST_FOR_KRYLOV, route_seconds, stage_seconds
+from spdempi.methods.chaos import stages_side_by_side
 from spdempi.planning.job import Job
 from spdempi.planning.plan import Memory
 from spdempi.sde.equation import LinearSDE
@@ -26,11 +27,15 @@ class Shape(NamedTuple):
 
 def inverting_seconds(equation: LinearSDE) -> float:
     """Forming the matrix of L, and inverting I - δt L/2."""
-    return 40 * CALL + 4 * equation.size * equation.work.apply + inverse_seconds(equation.size)
+    forming = 0.0 if equation.work.blended else 40 * CALL + 4 * equation.size * equation.work.apply
+    return forming + inverse_seconds(equation.size)
 
 
-def chaos_seconds(job: Job, shape: Shape, rows: float, dense: bool) -> float:
-    """One stage of the propagator from that many rows, without the matrices that it may need once."""
+def chaos_seconds(job: Job, shape: Shape, rows: float, dense: bool, together: int = 1) -> float:
+    """One stage of the propagator from that many rows, without the matrices that it may need once.
+
+    That many stages are solved `together`, and share their NumPy calls.
+    """
     size, work = job.equation.size, job.equation.work
     if dense:
         solve, couple = 2 * size**2 * FLOP, min(2 * size * (size * FLOP + TOUCH), work.apply + 8 * size * TOUCH)
@@ -38,15 +43,17 @@ def chaos_seconds(job: Job, shape: Shape, rows: float, dense: bool) -> float:
         solve, couple = work.solve + work.per_batch / max(rows, 1), 2 * work.apply + 8 * size * TOUCH
     calls = (10 + shape.order * (25 + 15 * work.groups * (not dense or size > 64))) * CALL
     per_row = shape.terms * (solve + size * (6 + 5 * shape.order) * TOUCH) + shape.couplings * couple
-    changing = work.per_time + job.equation.time_dependent * (
+    changing = work.per_time / (together if work.blended else 1) + job.equation.time_dependent * (
         inverting_seconds(job.equation) if dense else work.per_shift
     )
-    return job.scheme.solves * (calls + rows * per_row + changing)
+    return job.scheme.solves * (calls / together + rows * per_row + changing)
 
 
 def chaos_tensor_seconds(job: Job, shape: Shape) -> float:
     """Step 1 of Wiener chaos for one stage."""
-    return chaos_seconds(job, shape, job.equation.size, dense=True) + inverting_seconds(job.equation) + 100 * CALL
+    equation, together = job.equation, stages_side_by_side(job.equation, shape.terms)
+    once = 100 * CALL / together + (0.0 if equation.time_dependent else inverting_seconds(equation))
+    return chaos_seconds(job, shape, equation.size, dense=True, together=together) + once
 
 
 def collocation_seconds(job: Job, terms: int) -> float:

@@ -27,9 +27,15 @@ class Substep(NamedTuple):
     def finish(self, start: Array, inner: Array) -> None:
         """Move `start` to the end of the step, in place."""
         ratio = self.length / self.weight
-        start *= 1 / ratio - 1
-        start += inner
-        start *= ratio
+        if ratio == 1:
+            start[...] = inner
+        elif ratio == 2:
+            np.subtract(inner, start, out=start)
+            start += inner
+        else:
+            start *= 1 / ratio - 1
+            start += inner
+            start *= ratio
 
 
 class Stage(NamedTuple):
