@@ -1,15 +1,16 @@
 """Halve the step until the passes agree to the tolerance, with Richardson extrapolation where the error allows it.
 
-The error of the latest answer is estimated as the sum of three parts:
-1. what further halving would change, from the *gaps* between the answers so far;
-2. what a low-rank truncation has dropped;
-3. the variance of modes so fast that no pass has seen them yet.
+An answer combines the last few passes, as few as will do, so that early ones drop out.
+Its error is estimated as the sum of three parts:
+1. what further halving would change, from the last two *gaps* between such answers;
+2. what a low-rank truncation has dropped from those passes;
+3. the variance of modes so fast that those passes have not seen them.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -21,12 +22,13 @@ from spdempi.stepping.accuracy import FINEST_TOLERANCE, VANISHED_WARNING, Error,
 from spdempi.stepping.alarms import NEAR_POLE, UnstableError
 from spdempi.stepping.history import History, Outcome, combination
 
-MOST_PASSES = 6  # in one extrapolation; earlier ones are too far from the asymptotic error to help
+_FEWEST_PASSES, MOST_PASSES = 4, 6  # in one extrapolation; earlier ones are too far from the asymptotic error to help
 _ROUND_OFF = 2e-14  # the least error of any pass
 _NOISY_GAP = 1e-12  # gaps below it are round-off, and have no rate of fall
 _NEAR_ROUND_OFF = 1e-9  # an estimate below it that stops falling has met round-off
-_FASTEST_FALL, _FALL_IF_STIFF, _SLOWEST_FALL = 0.01, 0.5, 0.9  # of the gaps, as far as it is counted on
-_MARGIN = 5  # on the geometric tail of the gaps, whose ratio is itself uncertain
+_FASTEST_FALL, _FALL_IF_STIFF, _SLOWEST_FALL = 0.05, 0.45, 0.9  # of the later gaps, as far as it is counted on
+_ORDER_IF_STIFF = 2  # layers leave a term of about this order that no extrapolation removes
+_MARGIN = 6  # on the geometric tail of the gaps, whose ratio is itself uncertain
 _TRUNCATION_SHARE = 0.6  # of the aim; a truncation that takes more is tightened
 _MOSTLY_UNSEEN = 100  # times the variance that a pass has found; it then doubles with each halving
 _MOST_TIGHTENINGS, _MOST_UNSTABLE_PASSES = 4, 12
@@ -79,7 +81,7 @@ def refine(ladder: Ladder, runtime: Runtime) -> tuple[Outcome, int]:
             f"Raise the tolerance above that. {remedy}"
         )
     strict, lenient = table.estimate
-    outcome = Outcome(ladder.times, table.extrapolated(table.passes) if runtime.world.is_root else History())
+    outcome = Outcome(ladder.times, table.extrapolated(table.width) if runtime.world.is_root else History())
     outcome.settings["error_estimate"] = strict if strict <= ladder.tolerance else lenient
     outcome.warnings += [VANISHED_WARNING] * bool(strict > ladder.tolerance)
     return outcome, table.halvings
@@ -105,6 +107,15 @@ def richardson_weights(passes: int, order: int) -> Array:
     return weights
 
 
+class _Answer(NamedTuple):
+    """The extrapolation of the last `width` passes: its error's `estimate`, its last `gap`, and part 2 of the error."""
+
+    width: int
+    estimate: Error
+    gap: Error
+    dropped: Error
+
+
 class _Table:
     """The passes so far, on rank 0."""
 
@@ -114,7 +125,7 @@ class _Table:
         self.passes = [History.restored(saved, f"run{index}") for index in range(int(saved.get("runs", 0)))]
         self.gaps = [Error(*pair) for pair in saved.get("gaps", ())]
         self.best = float(saved.get("best", np.inf))
-        self.estimate = Error(np.inf, np.inf)
+        self.estimate, self.width = Error(np.inf, np.inf), 1
 
     def state(self) -> State:
         state = {"level": self.halvings, "tightened": self.tightenings, "runs": len(self.passes)}
@@ -127,10 +138,11 @@ class _Table:
         self.tightenings += action == "tighten"
         self.halvings = 0 if action == "tighten" else self.halvings + 1
 
-    def extrapolated(self, passes: list[History], names: Sequence[str] | None = None) -> History:
+    def extrapolated(self, width: int, earlier: int = 0, names: Sequence[str] | None = None) -> History:
+        """From up to `width` passes, leaving out the last `earlier` ones."""
+        passes = self.passes[: len(self.passes) - earlier][-width:]
         if self.ladder.order is None:
             return passes[-1]
-        passes = passes[-MOST_PASSES:]
         return combination(passes, list(richardson_weights(len(passes), self.ladder.order)), names)
 
     def judge(self, history: History) -> Action:
@@ -140,30 +152,55 @@ class _Table:
         suspects = self.passes[-1:] if 2 * growth >= NEAR_POLE else []
         if any(relative_error(history, aim, differences(history, each)).lenient > 1 for each in suspects):
             self.passes, self.gaps = [], []  # one that came near a pole would spoil many extrapolations
-        self.passes = [*self.passes[-(MOST_PASSES if ladder.order else 1) :], history]
-        latest, lost = self.extrapolated(self.passes, ("mean", "variance")), self._lost_by_truncation()
-        dropped, can_tighten = relative_error(latest, aim, (0.0, lost, lost)), self.tightenings < _MOST_TIGHTENINGS
+        self.passes = [*self.passes[-(MOST_PASSES + 1 if ladder.order else 2) :], history]
+        count, goal = len(self.passes), min(aim, ladder.tolerance)
+        widths = range(min(_FEWEST_PASSES, count), min(MOST_PASSES, count) + 1) if ladder.order else [1]
+        answers = [self._answer(width) for width in widths]
+        answer = min(answers, key=lambda each: max(each.estimate.strict, goal))
+        self.width, self.estimate, _, dropped = answer
+        can_tighten = self.tightenings < _MOST_TIGHTENINGS
         if can_tighten and growth < NEAR_POLE and dropped.lenient > _TRUNCATION_SHARE * aim:
             return "tighten"
-        if len(self.passes) > 1:
-            before = self.extrapolated(self.passes[:-1], ("mean", "variance"))
-            self.gaps.append(relative_error(latest, aim, differences(latest, before)))
-        if len(self.gaps) < (2 if ladder.order else 1):  # a series needs two gaps to show its rate
+        self.gaps += [answer.gap] * (count > 1)
+        if count < self._needed_passes:
             return "halve"
-        missing = lost + ladder.unseen(history, self.halvings)
-        known = relative_error(latest, aim, (0.0, missing, missing))
-        self.estimate = Error(*(self._remaining([gap[kind] for gap in self.gaps]) + known[kind] for kind in range(2)))
         within_round_off = self.estimate.lenient <= ladder.tolerance
         self.best = min(self.best, self.estimate.strict if within_round_off else self.estimate.lenient)
-        if self.estimate.strict <= min(aim, ladder.tolerance):
+        if self.estimate.strict <= goal:
             return "accept"
-        if can_tighten and known.strict > aim and dropped.strict > _TRUNCATION_SHARE * aim:
+        unseen = self._unseen(0)
+        missed = relative_error(history, aim, (0.0, unseen, unseen))
+        if can_tighten and dropped.strict > max(_TRUNCATION_SHARE * aim, aim - missed.strict):
             return "tighten"
         if self._nothing_to_gain() or not ladder.affordable(self.halvings + 1):
             return "accept" if within_round_off else "give up"
-        return (
-            "hopeless" if known.lenient > ladder.tolerance and self._stays_unseen(history, missing - lost) else "halve"
-        )
+        return "hopeless" if missed.lenient > ladder.tolerance and self._stays_unseen(history, unseen) else "halve"
+
+    @property
+    def _needed_passes(self) -> int:
+        return 3 if self.ladder.order else 2  # a series needs two gaps to show its rate
+
+    def _answer(self, width: int) -> _Answer:
+        order, aim, count = self.ladder.order, self.ladder.aim, len(self.passes)
+        latest, *before = (self.extrapolated(width, earlier, ("mean", "variance")) for earlier in range(min(count, 3)))
+        gaps = [relative_error(latest, aim, differences(*pair)) for pair in pairwise([latest, *before])]
+        weights, never = richardson_weights(width, order or 1), Error(np.inf, np.inf)
+        lost = self._lost_by_truncation(weights)
+        dropped = relative_error(latest, aim, (0.0, lost, lost))
+        if count < self._needed_passes:
+            return _Answer(width, never, gaps[0] if gaps else never, dropped)
+        missing = lost + sum(abs(weight) * self._unseen(earlier) for earlier, weight in enumerate(weights[::-1]))
+        known = relative_error(latest, aim, (0.0, missing, missing))
+        estimate = Error(*(self._remaining([gap[kind] for gap in gaps], width) + known[kind] for kind in range(2)))
+        return _Answer(width, estimate, gaps[0], dropped)
+
+    def _unseen(self, earlier: int) -> Array:
+        """Part 3 for one pass, which then keeps it."""
+        history = self.passes[-1 - earlier]
+        if "unseen" not in history:
+            missing = self.ladder.unseen(history, self.halvings - earlier)
+            history.entries["unseen"] = list(np.broadcast_to(missing, history["variance"].shape))
+        return history["unseen"]
 
     def _stays_unseen(self, history: History, missing: Array | float) -> bool:
         """Whether part 3 exceeds the tolerance even at the last affordable halving, beside the whole variance.
@@ -180,21 +217,19 @@ class _Table:
         whole.entries = {"mean": history.entries["mean"], "variance": list(history["variance"] + missing)}
         return relative_error(whole, self.ladder.aim, (0.0, left, left)).lenient > self.ladder.tolerance
 
-    def _remaining(self, gaps: list[float]) -> float:
-        """Part 1 of the estimate: the sum of all later gaps, if they go on falling as slowly as the last three did.
+    def _remaining(self, gaps: list[float], width: int) -> float:
+        """Part 1: the sum of all later gaps, if they go on falling as the last did. `gaps` has the latest first.
 
-        A gap is small by luck where the error changes sign, so the last counts as at least half of what the ratios
-        before it predict.
+        A gap is small by luck where the error changes sign, so it counts as no less than its order predicts.
         """
-        if len(gaps) < 2 or max(gaps[-2:]) < _NOISY_GAP:
-            return 2 * gaps[-1] + _ROUND_OFF
-        ratios = [min(after / max(before, TINY), _SLOWEST_FALL) for before, after in pairwise(gaps[-4:])]
-        last = gaps[-1]
-        if self.ladder.order:
-            ratios.insert(0, _FALL_IF_STIFF if self.ladder.stiff else _FASTEST_FALL)
-            last = max(last, gaps[-2] * max(ratios[:-1]) / 2)
-        ratio = max(ratios) if last > 10 * _NOISY_GAP else min(max(ratios), 0.3)  # round-off, not a slow fall
-        return last * max(1, _MARGIN * ratio / (1 - ratio)) + _ROUND_OFF
+        order, stiff, last, before = self.ladder.order, self.ladder.stiff, gaps[0], gaps[-1]
+        if len(gaps) < 2 or max(gaps) < _NOISY_GAP:
+            return 2 * last + _ROUND_OFF
+        ratio = max(last / max(before, TINY), _FALL_IF_STIFF if order and stiff else _FASTEST_FALL)
+        if order:
+            last = max(last, before / 2 ** (_ORDER_IF_STIFF if stiff else order + width - 1))
+        ratio = min(ratio, _SLOWEST_FALL if last > 10 * _NOISY_GAP else 0.3)  # round-off, not a slow fall
+        return last * max(_MARGIN * ratio / (1 - ratio), 0 if order else 2) + _ROUND_OFF
 
     def _nothing_to_gain(self) -> bool:
         """Whether round-off has been met: by the whole answer, or by the one field that misses the tolerance."""
@@ -207,11 +242,10 @@ class _Table:
         vanished_field_decides = gaps[-1].strict > 30 * gaps[-1].lenient
         return vanished_field_decides and gaps[-1].strict > gaps[-2].strict / 2
 
-    def _lost_by_truncation(self) -> Array | float:
+    def _lost_by_truncation(self, weights: Array) -> Array | float:
         """Part 2: a bound on what the passes' truncations take from their extrapolation. None adds any."""
         if "lost" not in self.passes[-1] or self.ladder.order is None:
             return 0.0
-        passes = self.passes[-MOST_PASSES:]
-        weights = richardson_weights(len(passes), self.ladder.order)
+        passes = self.passes[-len(weights) :]
         parts = (combination(passes, list(np.maximum(sign * weights, 0)), ["lost"])["lost"] for sign in (1, -1))
         return np.asarray(np.maximum(*parts))
