@@ -23,7 +23,7 @@ from spdempi.stepping.refinement import Ladder, refine
 from spdempi.stepping.schedule import segments
 
 RADIANS_PER_STEP = 8  # of the fastest wave; a longer Radau step would erase it in every pass alike
-_KRYLOV_MARGIN = 300  # of the aim over one space's accuracy: for the maximum norm, and for the sum over the spaces
+_KRYLOV_MARGIN = 100  # of the aim over one space's accuracy: for the maximum norm, and for the sum over the spaces
 _MOST_HALVINGS, _MOST_SPLITS, _MOST_STEPS, _SHORTEST_STEP = (
     8,
     10,
@@ -112,7 +112,7 @@ def _by_krylov(walk: _Pass, aim: float) -> Outcome | None:
 
     Each space bounds its own error, relative to the covariance as it then is. Few spaces leave no room for a surprise.
     """
-    equation, accuracy = walk.equation, min(aim / _KRYLOV_MARGIN, 1e-8)
+    equation, accuracy = walk.equation, min(aim / _KRYLOV_MARGIN, 1e-7)
     least_span = equation.end * LARGEST_DIMENSION / (10 * krylov_applications(equation))  # or it is ten times too slow
     with walk.kept:
         for reached in krylov_spaces(
@@ -125,7 +125,7 @@ def _by_krylov(walk: _Pass, aim: float) -> Outcome | None:
     growth = 2 * equation.rates.growth + equation.rates.noise
     decay = max(swamping(walk.history[name], walk.times, growth) for name in ("mean", "variance"))
     round_off = 1e-15 * (20 + 0.4 * equation.rates.fastest * walk.times[-1]) * max(decay, 1)
-    estimate = 30 * accuracy * max(decay / 3, 1) + round_off
+    estimate = 10 * accuracy * max(decay / 3, 1) + round_off
     if estimate > aim:
         return None
     return Outcome(walk.times, walk.history, {"error_estimate": estimate, "integrator": "Krylov"})
@@ -160,7 +160,7 @@ class _RadauPasses:
     def solve(self, halvings: int, _tightenings: int) -> History:
         walk = _Pass(self.equation, self.new_recorder(), self.runtime, "radau")
         # The iteration's error must fall with the step too, or the comparison would not see it.
-        accuracy = min(self.aim / 100, 1e-7) / 20**halvings
+        accuracy = min(self.aim / 10, 1e-4) / 20**halvings
         stepper = radau.Radau(self.equation, max(accuracy, 1e-14))
         with walk.kept:
             if halvings == 0:
@@ -193,7 +193,7 @@ class _RadauPasses:
 
     def _choose_steps(self, walk: _Pass, stepper: radau.Radau, stop: float, least: Array) -> None:
         # The local error of the scheme is about twice the square of a step's roughness.
-        allowed, shortest = min(0.1 * self.aim**0.5, 1e-3), _SHORTEST_STEP * walk.times[-1]
+        allowed, shortest = min(0.3 * self.aim**0.5, 3e-3), _SHORTEST_STEP * walk.times[-1]
         longest = RADIANS_PER_STEP / max(self.equation.rates.wave_frequency(stop), TINY)
         while walk.time < stop:
             count = math.ceil((stop - walk.time) / min(self.proposal, longest) * (1 - 1e-9))
