@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import choice, core, moment_rivals, sampling_rivals, scaling
+from benchmarks import choice, core, moment_rivals, sampling_rivals, scaling, waste
 
 BENCHMARKS = {
     "tables": core.tables,
@@ -13,6 +13,8 @@ BENCHMARKS = {
     "example3": moment_rivals.example3,
     "diffrax": sampling_rivals.diffrax_example1,
     "mixing": sampling_rivals.mixing,
+    "in-time": waste.in_time,
+    "waste": waste.waste,
     "ranks": scaling.two_ranks,
     "methods": choice.methods,
     "auto": choice.auto,

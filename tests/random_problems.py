@@ -6,7 +6,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from tests.support import equation_of, line, periodic, problem, walls
+from tests.support import FIELDS, equation_of, error, line, periodic, problem, walls
 
 KINDS = ("plain", "stiff", "walls", "strong", "long", "quick", "jump", "pulse", "line", "rough")
 
@@ -115,3 +115,14 @@ def reference(config, restarts, times):
             found.append((system.readout.solution(mean, stop), system.readout.variance(covariance)))
     means, variances = map(np.array, zip(*found, strict=True))
     return means, means**2 + variances, variances
+
+
+def true_error(config, restarts, result):
+    """The largest error of the result, in the measure of the tolerance."""
+    return np.max(
+        [
+            error(found, wanted)
+            for name, exact in zip(FIELDS, reference(config, restarts, list(result.time)), strict=True)
+            for found, wanted in zip(getattr(result, name)[1:], exact[1:], strict=True)
+        ]
+    )

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import spdempi
-from tests.random_problems import KINDS, random_problem, reference
+from tests import random_problems
+from tests.random_problems import KINDS, random_problem
 from tests.references import example_norm, l2
 from tests.support import FIELDS, error, example3, periodic, problem
 
@@ -23,14 +24,7 @@ def assert_honest(seed, **method):
     config, restarts = random_problem(seed)
     config["method"] |= method
     result = spdempi.solve(config)
-    true_error = np.max(
-        [
-            error(found, wanted)
-            for name, exact in zip(FIELDS, reference(config, restarts, list(result.time)), strict=True)
-            for found, wanted in zip(getattr(result, name)[1:], exact[1:], strict=True)
-        ]
-    )
-    assert_bounded(true_error, result, config["method"]["tolerance"])
+    assert_bounded(random_problems.true_error(config, restarts, result), result, config["method"]["tolerance"])
 
 
 def test_an_estimate_below_the_true_error_is_caught(monkeypatch):
