@@ -14,7 +14,7 @@ from spdempi.problem.problem import read_problem
 from spdempi.results.result import Result
 from spdempi.runtime.connect import world_of
 from spdempi.runtime.console import Console
-from spdempi.runtime.progress import Reporter
+from spdempi.runtime.progress import Log
 from spdempi.runtime.runtime import Runtime
 
 
@@ -24,11 +24,12 @@ def solve(config: str | os.PathLike[str] | Mapping[str, Any], *, comm: Any = Non
     In a dict, a parameter may also be a function of the coordinates and t, or an array on the grid.
     With an mpi4py communicator `comm`, all of its ranks must make the same call, and each gets the result.
     No file is written. Nothing is printed unless `progress` is true, so look at `Result.warnings`.
+    A run that will take long says so through the logger "spdempi".
 
     Raises `InputError` for bad input or a job that cannot fit, and `NumericalError` if the numerics fail.
     """
     started = time.monotonic()
-    with closing(world_of(comm)) as world, closing(Console() if progress else Reporter()) as reporter:
+    with closing(world_of(comm)) as world, closing(Console() if progress else Log()) as reporter:
         folder = Path()
         if isinstance(config, str | os.PathLike):
             path = Path(config)

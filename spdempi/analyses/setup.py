@@ -6,10 +6,10 @@ import numpy as np
 
 from spdempi.planning.blocks import smallest_for_blocks
 from spdempi.planning.choice import gives_exact_moments, plan_for, require_known
-from spdempi.planning.job import Job, Resources
+from spdempi.planning.job import Job
+from spdempi.planning.memory import resources_of
 from spdempi.problem.problem import Pde, Problem
 from spdempi.problem.settings import Method, Output
-from spdempi.runtime import machine
 from spdempi.runtime.saving import State
 from spdempi.runtime.world import World
 from spdempi.spectral.discretization import discretized as on_grid
@@ -30,16 +30,15 @@ class Setup:
     def __init__(self, problem: Problem, world: World) -> None:
         method, model = problem.method, problem.model
         require_known(method)
-        memory = problem.run.memory or min(world.gather_everywhere(machine.free_memory()))
         self.problem, self.tolerance = problem, method.tolerance or DEFAULT_TOLERANCE
-        self.resources = Resources(world.size, world.nodes, world.ranks_per_node, memory)
+        self.resources = resources_of(world, problem.run.memory)
         exact = gives_exact_moments(method) and not (method.step or problem.output.propagator or problem.output.moments)
         self.goal = (
             self.tolerance if exact else min((method.tolerance or 1) / 10, max(_PILOT_TOLERANCE, self.tolerance / 10))
         )
         with np.errstate(all="ignore"):
             if isinstance(model, Pde):
-                blocks_from = smallest_for_blocks(method, problem.output)
+                memory, blocks_from = self.resources.memory, smallest_for_blocks(method, problem.output)
                 discretization = on_grid(model, problem.time, method.tolerance, self.goal, world, memory, blocks_from)
             else:
                 from spdempi.matrices.discretization import discretized  # SciPy stays off the path of a typed equation

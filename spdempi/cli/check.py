@@ -1,15 +1,10 @@
 """--check: what the program understood, and what it would do."""
 
+import math
+
 from spdempi.analyses.setup import Setup
-from spdempi.planning.choice import memory_needed
-from spdempi.results.summary import in_units, settings_text, table
-
-
-def _duration(seconds: float) -> str:
-    for unit, length in (("days", 86400), ("hours", 3600), ("min", 60)):
-        if seconds > 2 * length:
-            return f"{seconds / length:.3g} {unit}"
-    return f"{seconds:.2g} s"
+from spdempi.planning.memory import interpreter_bytes, memory_needed
+from spdempi.results.summary import duration, in_units, settings_text, table
 
 
 def check_text(setup: Setup) -> str:
@@ -19,6 +14,10 @@ def check_text(setup: Setup) -> str:
         stages = f"{job.schedule.stages:,} stages of {job.schedule.longest_step:.6g}"
     else:
         stages = "steps chosen during the run"
+    memory = f"about {in_units(memory_needed(job, plan))} on one node, of {in_units(job.resources.memory)}"
+    memory += f"; {in_units(interpreter_bytes(job))} of it for the interpreter"
+    if math.isfinite(job.resources.process_room):
+        memory += f"; ulimit leaves each rank {in_units(job.resources.process_room)}"
     rows = [
         *setup.discretization.as_understood(),
         ("noises", f"{job.equation.noise_count:,}, which {'commute' if job.commuting else 'do not commute'}"),
@@ -28,10 +27,10 @@ def check_text(setup: Setup) -> str:
             "PDE solves",
             f"{plan.solves:,.0f}, each over one stage" if plan.solves else "none: one equation for the covariance",
         ),
-        ("memory", f"about {in_units(memory_needed(job, plan))} on one node, of {in_units(job.resources.memory)}"),
+        ("memory", memory),
     ]
     for position, each in enumerate(planning.offered):
         verdict = " (chosen)" if each is plan else "" if each in planning.usable else " (does not fit)"
-        cost = f"{each.label}: {_duration(each.seconds)} on one core, {in_units(memory_needed(job, each))}{verdict}"
+        cost = f"{each.label}: {duration(each.seconds)} on one core, {in_units(memory_needed(job, each))}{verdict}"
         rows.append(("" if position else "cost model", cost))
     return table(rows)

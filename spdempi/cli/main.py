@@ -35,7 +35,7 @@ class _Parser(argparse.ArgumentParser):
             "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key; may be repeated"
         )
         self.add_argument(
-            "--quiet", action="store_true", help="no progress, notices or summary; warnings and errors remain"
+            "--quiet", action="store_true", help="print only warnings, errors and the forecast of a long run"
         )
 
 

@@ -39,6 +39,8 @@ def _solve(arguments: Namespace, configuration: dict[str, Any], world: World, re
     if arguments.check:
         for notice in (*setup.discretization.notices, *setup.planning.notices(setup.planning.usable[0])):
             reporter.notice(notice)
+        if forecast := setup.planning.forecast(setup.planning.usable[0]):
+            reporter.forecast(forecast)
         text = world.on_root(lambda: check_text(setup))
         if world.is_root:
             print(text)

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 from spdempi.errors import InputError, suggestion
 from spdempi.planning import blocks, moments, montecarlo, scm, wce
+from spdempi.planning.advice import forecast, too_large
 from spdempi.planning.job import Job
+from spdempi.planning.memory import fits_in_process, interpreter_bytes, memory_needed
 from spdempi.planning.plan import Plan
 from spdempi.problem.settings import Method
 from spdempi.results.summary import in_units
@@ -16,7 +18,7 @@ _LOWRANK_HANDICAP = 1.5  # its rank is a guess, so it must win clearly
 
 @dataclass(frozen=True)
 class Planning:
-    """The `offered` plans, fastest first, and of those the ones `usable` in this memory."""
+    """The `offered` plans, fastest first, and of those the ones `usable` in this memory, the best first."""
 
     job: Job
     offered: list[Plan]
@@ -39,15 +41,17 @@ class Planning:
             notices.append("method.truncation is used only with low-rank storage and a method.step.")
         if problem.method.step and "step" in keys and abs(job.schedule.longest_step / problem.method.step - 1) > 1e-9:
             notices.append(f"method.step is shortened to {job.schedule.longest_step:.6g}, so that it divides time.end.")
+        if (needed := memory_needed(job, plan)) > job.resources.memory:
+            notices.append(f"the arrays fit in run.memory, but with the interpreter the job needs {in_units(needed)}.")
         return [*notices, *plan.notices]
 
+    def forecast(self, plan: Plan) -> str:
+        """What the user must hear before a long plan starts, or ""."""
+        return forecast(self.job, plan, [each for each in self.offered if not _fits(self.job, each)])
 
-def memory_needed(job: Job, plan: Plan) -> float:
-    """Bytes on the node of rank 0, with the result's covariance and modes."""
-    points, modes = job.points, job.problem.output.modes
-    covariances = 0 if job.covariance_output == "none" or not plan.stores_covariance else job.stored_covariances + 1
-    mode_count = 0 if modes == "all" else min(modes, points)
-    return plan.memory.on_first_node(job.resources) + 8.0 * points * (covariances * points + 4 * mode_count)
+
+def _fits(job: Job, plan: Plan, excess: float = 0.0) -> bool:
+    return memory_needed(job, plan) <= job.resources.memory + excess and fits_in_process(job, plan)
 
 
 def require_known(method: Method) -> None:
@@ -77,37 +81,18 @@ def plan_for(job: Job) -> Planning:
             offered += offer.plans(job)
         except InputError as refusal:
             refusals.append(refusal)
-        if any(plan.instant and memory_needed(job, plan) <= job.resources.memory for plan in offered):
+        if any(plan.instant and _fits(job, plan) for plan in offered):
             break
     if not offered:
         raise refusals[0]
     offered.sort(
         key=lambda plan: plan.seconds * (_LOWRANK_HANDICAP if plan.settings.get("storage") == "lowrank" else 1)
     )
-    usable = [plan for plan in offered if memory_needed(job, plan) <= job.resources.memory]
+    # The user's own budget may have been meant for the arrays alone, so the interpreter is no reason to refuse a job.
+    excess = interpreter_bytes(job) if job.problem.run.memory else 0.0
+    usable = sorted((plan for plan in offered if _fits(job, plan, excess)), key=lambda plan: not _fits(job, plan))
     if not usable:
-        raise _too_large(job, min(offered, key=lambda plan: memory_needed(job, plan)))
+        raise too_large(job, min(offered, key=lambda plan: memory_needed(job, plan)))
     # These evaluate the start, and the coefficients over time: a fault in them is found now.
     _ = job.equation.initial_mean, job.equation.initial_factor, job.equation.rates
     return Planning(job, offered, usable)
-
-
-def _too_large(job: Job, plan: Plan) -> InputError:
-    problem = job.problem
-    remedies = [f"lower {job.equation.size_keys}"]
-    remedies += [
-        f"lower method.{key}" for key in ("order", "level", "modes") if plan.settings.get(key, 1) > 1 + (key == "level")
-    ]
-    if plan.settings.get("storage") == "dense":
-        remedies.append('use method.name = "wce" with method.storage = "lowrank"')
-    if plan.settings.get("storage") == "lowrank":
-        remedies.append("raise method.truncation" if problem.method.step else "raise method.tolerance")
-    if job.covariance_output != "none":
-        remedies.append('set output.covariance = "none"')
-    if len(job.times) > 11:
-        remedies.append("lower time.outputs")
-    needed, limit = in_units(memory_needed(job, plan)), in_units(job.resources.memory)
-    return InputError(
-        f"the job cannot fit in memory: it needs about {needed} on one node ({plan.label}), and the "
-        f"limit is {limit}. Either {', '.join(remedies)}, or raise run.memory on a larger node."
-    )

@@ -1,45 +1,52 @@
-"""Execute the best plan, and fall back on another if the program chose one that fails."""
+"""Execute the best plan, and fall back on another if the program chose one that fails or runs far too long."""
 
 import math
-import time
 
 import numpy as np
 
 from spdempi.errors import InputError, NumericalError
 from spdempi.planning.choice import Planning
 from spdempi.planning.plan import Plan
+from spdempi.runtime.pace import OverdueError, Pace
 from spdempi.runtime.runtime import Runtime
 from spdempi.stepping.alarms import UnstableError
 from spdempi.stepping.history import Outcome
 
-_FALLBACK_SECONDS, _FALLBACK_FACTOR = 60, 100  # a plan that passes both is too slow to take over unasked
-_OVERDUE_SECONDS, _OVERDUE_FACTOR = 10, 20  # beyond these the cost model was wrong, and the user is told
+_FALLBACK_SECONDS, _FALLBACK_FACTOR = 60, 100  # a plan that passes both is too slow to take over from a failure
 
 
 def execute(planning: Planning, runtime: Runtime) -> Outcome:
     """The outcome of the first plan that succeeds, with the plan's settings among its own."""
     queue = _queue(planning, runtime.saving.recall("plan").get("queue"))
+    patience = max(_FALLBACK_SECONDS, _FALLBACK_FACTOR * planning.usable[0].seconds)
     with runtime.saving.keeping("plan", lambda: {"queue": [plan.label for plan in queue]}):
         while True:
             plan, reporter = queue[0], runtime.reporter
             for notice in planning.notices(plan):
                 reporter.notice(notice)
-            reporter.overdue = time.monotonic() + _OVERDUE_SECONDS + _OVERDUE_FACTOR * plan.seconds
+            if forecast := planning.forecast(plan):
+                reporter.forecast(forecast)
+            alternative = queue[1].seconds if queue[1:] else math.inf
+            runtime.pace = Pace(plan.seconds, alternative)
             try:
-                outcome = plan.execute(runtime, queue[1].seconds if queue[1:] else math.inf)
+                outcome = plan.execute(runtime, alternative if alternative <= patience else math.inf)
+            except OverdueError:
+                cause = "runs far over its estimate"
             except NumericalError as error:
-                if not queue[1:]:
+                if alternative > patience:
                     raise _with_remedy(error, plan, bool(planning.job.problem.method.step)) from None
-                reporter.heading = ""
-                reporter.notice(f"{plan.label} turns out too slow or inexact, so {queue[1].label} takes over.")
-                queue = queue[1:]
+                cause = "turns out too slow or inexact"
             else:
                 outcome.settings = plan.settings | outcome.settings
                 return outcome
+            finally:
+                runtime.pace, reporter.heading = None, ""
+            reporter.notice(f"{plan.label} {cause}, so {queue[1].label} takes over.")
+            queue = queue[1:]
 
 
 def _queue(planning: Planning, saved: np.ndarray | None) -> list[Plan]:
-    """The best plan, and the best of each method that may take over from it. A checkpoint's own queue stands."""
+    """The best plan, and of each method and storage the best that may take over. A checkpoint's own queue stands."""
     if saved is not None:
         by_label = {plan.label: plan for plan in planning.usable}
         if saved[0] not in by_label:
@@ -50,11 +57,13 @@ def _queue(planning: Planning, saved: np.ndarray | None) -> list[Plan]:
         return [by_label[label] for label in saved if label in by_label]
     queue = planning.usable[:1]
     for plan in planning.usable:
-        taken = [each.settings["method"] for each in queue if each.can_take_over]
-        is_quick = plan.seconds <= max(_FALLBACK_SECONDS, _FALLBACK_FACTOR * queue[0].seconds)
-        if is_quick and plan.can_take_over and plan.settings["method"] not in taken:
+        if plan.can_take_over and _kind(plan) not in [_kind(each) for each in queue if each.can_take_over]:
             queue.append(plan)
     return queue
+
+
+def _kind(plan: Plan) -> tuple[str, str | None]:
+    return plan.settings["method"], plan.settings.get("storage")
 
 
 def _with_remedy(error: NumericalError, plan: Plan, has_step: bool) -> NumericalError:

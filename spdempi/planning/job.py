@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
+from math import inf, prod
 from typing import NamedTuple
 
 from spdempi.problem.problem import Problem
@@ -17,12 +17,13 @@ _RINGING = 40  # of λT/K²: beyond it, Crank-Nicolson leaves the fastest mode u
 
 
 class Resources(NamedTuple):
-    """`memory` is in bytes per node."""
+    """`memory` is in bytes per node. `process_room` is the bytes that ulimit lets one rank add."""
 
     ranks: int
     nodes: int
     ranks_per_node: int
     memory: float
+    process_room: float = inf
 
 
 @dataclass

@@ -20,6 +20,13 @@ _TIMINGS = {
 }
 
 
+def duration(seconds: float) -> str:
+    for unit, length in (("years", 31_557_600), ("days", 86400), ("hours", 3600), ("min", 60)):
+        if seconds > 2 * length:
+            return f"{seconds / length:.3g} {unit}"
+    return f"{seconds:.3g} s" if seconds > 10 else f"{seconds:.2g} s"
+
+
 def in_units(count: float) -> str:
     """A number of bytes, for people."""
     for unit in ("bytes", "kB", "MB", "GB", "TB", "PB"):

@@ -1,6 +1,5 @@
 """Progress and notices on standard error: a bar on a terminal, and occasional plain lines in a log."""
 
-import math
 import os
 import sys
 import time
@@ -28,7 +27,7 @@ def _on_terminal() -> bool:
 
 
 class Console(Reporter):
-    """With `quiet`, it passes on warnings alone. It says each thing once."""
+    """With `quiet`, it passes on warnings and forecasts alone. It says each thing once."""
 
     def __init__(self, quiet: bool = False) -> None:
         self._quiet, self._terminal = quiet, _on_terminal()
@@ -48,16 +47,13 @@ class Console(Reporter):
         if not self._quiet:
             self._say(f"notice: {text}")
 
+    def forecast(self, text: str) -> None:
+        self._say(f"notice: {text}")
+
     def warning(self, text: str) -> None:
         self._say(f"warning: {text}")
 
     def progress(self, task: str, fraction: float) -> None:
-        if time.monotonic() > self.overdue:
-            self.overdue = math.inf
-            self.notice(
-                "this takes far longer than estimated. Usual causes are rough noise, and a grid that does not suit the "
-                "equation; a quick run with a method.step shows the grid's warnings."
-            )
         task, elapsed = self.heading + task, time.monotonic() - self._started
         if self._quiet or elapsed < self._next:
             return

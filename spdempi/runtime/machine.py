@@ -1,10 +1,11 @@
 """The cores and the memory that this process may really use."""
 
+import math
 import os
+import resource
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
 
 
 def own_cores() -> frozenset[int]:
@@ -22,10 +23,10 @@ def bind(cores: frozenset[int]) -> None:
                 os.sched_setaffinity(int(thread), cores)
 
 
-def _words(path: str | Path) -> list[str]:
+def _words(path: str) -> list[str]:
     try:
-        with open(path) as file:
-            return file.read().split()
+        with open(path, "rb", buffering=0) as file:
+            return os.fsdecode(file.read()).split()
     except OSError:
         return []
 
@@ -63,6 +64,15 @@ def free_memory() -> float:
         held = next((int(usage[usage.index(name) + 1]) for name in ("anon", "total_rss") if name in usage), 0)
         free = min(free, limit - held)
     return free
+
+
+def process_memory() -> tuple[float, float]:
+    """The bytes of its own that this process holds, and those that `ulimit -v` and `ulimit -d` let it add."""
+    pages = _words("/proc/self/statm") or ["0"] * 6
+    mapped, resident, shared, _, _, data = (int(each) * resource.getpagesize() for each in pages[:6])
+    limits = (resource.getrlimit(resource.RLIMIT_AS)[0], mapped), (resource.getrlimit(resource.RLIMIT_DATA)[0], data)
+    rooms = [max(limit - used, 0) for limit, used in limits if limit != resource.RLIM_INFINITY]
+    return resident - shared, min(rooms, default=math.inf)
 
 
 @cache

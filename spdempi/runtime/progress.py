@@ -1,6 +1,5 @@
 """Tell the user how a run goes, and where its time went."""
 
-import math
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -10,14 +9,16 @@ from contextlib import contextmanager
 class Reporter:
     """Hears from rank 0 how the run goes. This one says nothing.
 
-    `heading` stands before each task. After the `time.monotonic` value `overdue`, the plan's estimate was wrong.
+    `heading` stands before each task.
     """
 
     heading = ""
-    overdue = math.inf
 
     def notice(self, text: str) -> None:
         """Something that the user may want to know, and that is no reason to distrust the result."""
+
+    def forecast(self, text: str) -> None:
+        """The run will take long. Even a user who asked for quiet must hear that."""
 
     def progress(self, task: str, fraction: float) -> None:
         """The `task` is done to that `fraction`."""
@@ -27,6 +28,15 @@ class Reporter:
 
     def close(self) -> None:
         """There is no more progress to show."""
+
+
+class Log(Reporter):
+    """Passes on forecasts alone, to the logger "spdempi"."""
+
+    def forecast(self, text: str) -> None:
+        import logging  # rarely needed, and slow to import
+
+        logging.getLogger("spdempi").warning("spdempi: %s", text)
 
 
 class Clock:

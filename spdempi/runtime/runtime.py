@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import TypeVar
 
+from spdempi.runtime.pace import OverdueError, Pace
 from spdempi.runtime.progress import Clock, Reporter
 from spdempi.runtime.saving import Saving
 from spdempi.runtime.world import World
@@ -19,6 +20,7 @@ class Runtime:
         self.reporter = reporter if world.is_root else Reporter()
         self.world, self.saving = world, saving or Saving(world)
         self.clock = Clock()
+        self.pace: Pace | None = None
 
     @contextmanager
     def alone(self) -> Iterator[bool]:
@@ -34,16 +36,16 @@ class Runtime:
     @contextmanager
     def aside(self, name: str) -> Iterator[None]:
         """For a check of a finished answer. It takes no checkpoints, and all its time counts under that `name`."""
-        clock, reporter = self.clock, self.reporter
-        self.clock, reporter.heading, reporter.overdue = Clock(), f"{name.replace('_', ' ')}, ", math.inf
+        clock, reporter, pace = self.clock, self.reporter, self.pace
+        self.clock, reporter.heading, self.pace = Clock(), f"{name.replace('_', ' ')}, ", None
         try:
             with clock.timed(name), self.saving.suspended():
                 yield
         finally:
-            self.clock, reporter.heading = clock, ""
+            self.clock, reporter.heading, self.pace = clock, "", pace
 
     def tick(self, task: str, fraction: float, advanced: bool = True) -> None:
-        """Report progress, and write a checkpoint or stop if it is time.
+        """Report progress, and write a checkpoint, stop or give way to another plan if it is time.
 
         `advanced` is false in the middle of a unit of work, when the state on offer is that of its beginning.
         """
@@ -51,3 +53,7 @@ class Runtime:
         if self.saving.is_due(advanced):
             with self.clock.timed("checkpoints"):
                 self.saving.write(self.reporter)
+        if pace := self.pace:
+            gives_way = pace.gives_way(self.reporter.heading + task, fraction, self.reporter)
+            if pace.alternative < math.inf and self.world.broadcast(gives_way):  # rank 0's clock decides for all
+                raise OverdueError
