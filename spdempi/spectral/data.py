@@ -77,9 +77,9 @@ class Profile:
 
     def at(self, points: Array) -> Array:
         """Shape (lines, points), with zero for what is not finite, and without its `poles`."""
-        values, span = values_along(self.datum.node, self.name, points, self.lines), np.ptp(self.survey.points)
+        values = values_along(self.datum.node, self.name, points, self.lines)
         for pole in self.poles:
-            values = values * ((points - pole) / span) ** 4
+            values = values * ((points - pole) / np.ptp(self.survey.points)) ** 4
         return np.where(np.isfinite(values), values, 0.0)
 
     @cached_property
@@ -134,12 +134,12 @@ def _profiles_of(datum: Datum, axes: Mapping[str, Axis], spans: Mapping[str, tup
         return []
     unbounded = [name for name, axis in axes.items() if "line" in axis.kind and datum.is_load]
     names = [name for name in spans if (name in node.free or name in unbounded) and name not in datum.choices]
-    typical = typical_lines(spans)
+    typical = typical_lines(spans) if len(names) > 1 or datum.role == "kernel" else {}
     choices = {name: _sampled(values) for name, values in datum.choices.items() if name in node.free}
     movable = {name: spans[name][1] - spans[name][0] for name in names}
 
     def along(name: str, candidates: Mapping[str, Array]) -> Profile:
-        points = np.linspace(*spans[name], 1 + (_CELLS_FOR_PYTHON if inside else _CELLS))
+        points = _first_sample(*spans[name], _CELLS_FOR_PYTHON if inside else _CELLS)
         if name in unbounded or (name in axes and "line" in axes[name].kind and not axes[name].points):
             far = np.add.outer([0.0, *filter(math.isfinite, axes[name].interval)], np.append(-_FAR, _FAR))
             points = np.union1d(points, far[(axes[name].interval[0] < far) & (far < axes[name].interval[1])])
@@ -165,6 +165,13 @@ def _profiles_of(datum: Datum, axes: Mapping[str, Axis], spans: Mapping[str, tup
     return [along(name, places) for name in names]
 
 
+def _first_sample(low: float, high: float, cells: int) -> Array:
+    """What `np.linspace` gives, in a fifth of its time."""
+    points = np.arange(cells + 1.0) * ((high - low) / cells) + low
+    points[-1] = high
+    return points
+
+
 def _is_pole(node: Node, name: str, end: float, span: tuple[float, float], lines: Lines) -> bool:
     """Whether the values rise toward that end from far away, as a power does and a thin layer does not."""
     places = end + (sum(span) - 2 * end) * np.array([0, 1e-4, 1e-2, 0.37])
@@ -181,8 +188,9 @@ def _sampled(values: Sequence[float], most: int = _MOST_MEMBERS) -> Array:
 
 def _lines(candidates: Mapping[str, Array]) -> Lines:
     """Every combination of the candidates, or some."""
-    shape = [len(each) for each in candidates.values()]
+    if not (shape := [len(each) for each in candidates.values()]):
+        return {}
     count = math.prod(shape)
     picked = np.arange(count) if count <= _MOST_LINES else (scrambled(_MOST_LINES) / 12**0.5 % 1 * count).astype(int)
-    indices = np.unravel_index(np.append(picked[:-1], count - 1), shape) if shape else ()
+    indices = np.unravel_index(np.append(picked[:-1], count - 1), shape)
     return {name: values[index] for (name, values), index in zip(candidates.items(), indices, strict=True)}

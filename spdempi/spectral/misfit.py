@@ -30,7 +30,7 @@ class Misfit(NamedTuple):
 
 
 def _quadrature(points: Array) -> tuple[Array, Array]:
-    halves = np.diff(points)[:, None] / 2
+    halves = (points[1:] - points[:-1])[:, None] / 2
     return (points[:-1, None] + halves * (1 + _GAUSS.nodes)).ravel(), (halves * _GAUSS.weights).ravel()
 
 
@@ -67,16 +67,16 @@ def misfit(basis: Basis, profile: Profile) -> Misfit:
     for exact, sampled in pairs:
         errors = np.abs(interpolated(basis, sampled, points) - exact)
         offset = 0.0 if role in ("diffusivity", "coefficient") or basis.decaying else _median(exact, weights)
-        size = max((np.abs(exact - offset) @ weights).max(), 1e-6 * largest(exact @ weights), TINY)
-        found.append(Misfit(float((errors @ weights).max() / size), float(points[errors.max(axis=0).argmax()])))
+        size = max(largest(np.abs(exact - offset) @ weights), 1e-6 * largest(exact @ weights), TINY)
+        found.append(Misfit(largest(errors @ weights) / size, float(points[errors.max(axis=0).argmax()])))
     return max(found)
 
 
 def _median(values: Array, weights: Array) -> Array:
     """Of each line, as a column."""
-    order = values.argsort(axis=1)
-    middle = (np.cumsum(weights[order], axis=1) < weights.sum() / 2).sum(axis=1, keepdims=True)
-    return np.take_along_axis(values, np.take_along_axis(order, middle, axis=1), axis=1)
+    order = values.argsort(axis=1, kind="stable")  # which is quick on the long runs of a sampled function
+    middle, lines = (weights[order].cumsum(axis=1) < weights.sum() / 2).sum(axis=1), np.arange(len(values))
+    return np.asarray(values[lines, order[lines, middle], None])
 
 
 def _quadrature_misfit(basis: Basis, profile: Profile, points: Array, weights: Array) -> Misfit:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from spdempi.arrays import Array
+from spdempi.arrays import Array, largest
 from spdempi.problem.tree import ONE, PI, Node, add, call, evaluate, multiply, negate
 
 _ZOOM, _MOST_ZOOMS, _MOST_PLACES = 8, 14, 600  # finds a feature 1e-14 as wide as the interval; more places are a wave
@@ -44,8 +44,10 @@ def values_along(node: Node, name: str, points: Array, lines: Lines, delta: floa
     def on_grid(leaf: Node) -> Any:  # a derivative is as smooth as its argument; an array is not looked into
         return delta if leaf.op == "delta" else evaluate(leaf.args[0], variables, on_grid) if leaf.args else 1.0
 
-    shape = np.broadcast_shapes((1, 1), *(np.shape(each) for each in variables.values()))
-    return np.broadcast_to(evaluate(node, variables, on_grid), shape)
+    values = evaluate(node, variables, on_grid)
+    if not lines and np.shape(values) == points.shape:
+        return np.array(values, ndmin=2, copy=None)
+    return np.broadcast_to(values, np.broadcast_shapes((1, 1), *(np.shape(each) for each in variables.values())))
 
 
 def survey(node: Node, name: str, points: Array, lines: Lines, movable: Mapping[str, float]) -> Survey:
@@ -97,7 +99,10 @@ def _zoom(found: Survey, kind: str, argument: Node, name: str, lines: Lines) -> 
     """Add points about each zero and extremum of the argument, until it changes gently there."""
     centres = np.zeros(0)
     for _ in range(_MOST_ZOOMS):
-        points, values = found.points, np.nan_to_num(values_along(argument, name, found.points, lines))
+        points, values = found.points, values_along(argument, name, found.points, lines)
+        if kind == "smooth" and largest(values[:, 1:] - values[:, :-1]) <= _GENTLE:
+            break
+        values = np.nan_to_num(values)
         changes, nearer = np.diff(values), np.minimum(np.abs(values[:, 1:]), np.abs(values[:, :-1]))
         steep = np.abs(changes) > _GENTLE * (1 if kind == "smooth" else nearer)
         found.rough |= kind != "switch" and bool(steep.any())

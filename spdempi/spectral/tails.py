@@ -49,8 +49,8 @@ def normalized(fields: Array, scales: Array | None = None) -> Array:
 
 def tails(basis: Basis, fields: Array, dim: int) -> list[Tail]:
     """For each element of the axis at `dim`, the worst of all the fields."""
-    spectra = (np.abs(np.moveaxis(each, dim, 0)) for each in basis.spectra(fields, dim))
-    return [_tail(each.max(axis=tuple(range(1, each.ndim)), initial=0), basis.banded) for each in spectra]
+    others = tuple(axis for axis in range(fields.ndim) if axis != dim % fields.ndim)
+    return [_tail(np.abs(each).max(axis=others, initial=0), basis.banded) for each in basis.spectra(fields, dim)]
 
 
 def _tail(amplitudes: Array, in_phase: bool) -> Tail:
