@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
@@ -21,7 +21,9 @@ def _libraries(with_scipy: bool) -> ThreadpoolController:
 
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
-    with _libraries("scipy.linalg" in sys.modules).limit(limits=count):
+    libraries = _libraries("scipy.linalg" in sys.modules)
+    already = all(each.num_threads == count for each in libraries.lib_controllers)
+    with nullcontext() if already else libraries.limit(limits=count):
         yield
 
 
