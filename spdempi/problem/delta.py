@@ -22,10 +22,11 @@ def delta_axes(node: Node) -> set[str]:
     if node.op == "delta":
         require_no_delta(*node.args)
         return {axis_of(node)}
-    found = [delta_axes(arg) for arg in node.args]
+    if not node.args or not any(found := [delta_axes(arg) for arg in node.args]):
+        return set()
     axes = set[str]().union(*found)
     is_linear = {"+": True, "*": len(axes) == sum(map(len, found)), "/": not any(found[1:])}
-    if axes and not is_linear.get(node.op):
+    if not is_linear.get(node.op):
         raise InputError("delta(...) may be added, and multiplied by functions, but not by itself or put inside one.")
     return axes
 

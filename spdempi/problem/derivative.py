@@ -39,6 +39,8 @@ def _partial(node: Node, position: int) -> Node:
 
 def with_derivatives_taken(node: Node) -> Node:
     """The coefficient with each dx(...), dy(...) and dz(...) worked out."""
+    if not node.args:
+        return node
     args = tuple(with_derivatives_taken(arg) for arg in node.args)
     if node.op in DERIVATIVES:
         return differentiate(args[0], DERIVATIVES[node.op])

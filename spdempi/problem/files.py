@@ -149,6 +149,10 @@ def configuration_text(configuration: Mapping[str, Any]) -> str:
     """The configuration as TOML. A Python function, or a sparse or large matrix, leaves only a description."""
 
     def writable(value: Any, is_matrix: bool) -> Any:
+        if isinstance(value, str):
+            return value.encode(errors="backslashreplace").decode()
+        if isinstance(value, int | float):
+            return value
         if is_sparse(value):
             return f"<sparse matrix {shape_text(value.shape)}>"
         if isinstance(value, Mapping):
@@ -157,10 +161,6 @@ def configuration_text(configuration: Mapping[str, Any]) -> str:
             return [writable(item, is_matrix) for item in value]
         if callable(value):
             return f"<Python function {getattr(value, '__name__', 'without a name')}>"
-        if isinstance(value, str):
-            return value.encode(errors="backslashreplace").decode()
-        if isinstance(value, int | float):
-            return value
         if is_matrix and math.prod(shape := np.shape(value)) > _WRITTEN_ENTRIES:
             return f"<array {shape_text(shape)}>"
         return np.asarray(value, float if is_matrix else None).tolist()

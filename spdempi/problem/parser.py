@@ -6,7 +6,7 @@ from functools import reduce
 from spdempi import limits
 from spdempi.errors import InputError, excerpt, suggestion
 from spdempi.problem.functions import DERIVATIVES, FUNCTIONS, SYNONYMS
-from spdempi.problem.tokens import Token, tokenize
+from spdempi.problem.tokens import tokenize
 from spdempi.problem.tree import Node, add, call, multiply, negate, number
 
 
@@ -20,17 +20,17 @@ class _Parser:
         self.text, self.lookup = text, lookup
         self.tokens = tokenize(text)
         self.position = self.depth = 0
+        self.next = self.tokens[0]
 
-    @property
-    def next(self) -> Token:
-        return self.tokens[self.position]
+    def advance(self) -> str:
+        """Consume the next token, and return its text."""
+        self.position += 1
+        text, self.next = self.next.text, self.tokens[self.position]
+        return text
 
     def take(self, *marks: str) -> str:
         """Consume and return the next token if it is one of `marks`; otherwise return ""."""
-        if self.next.text not in marks:
-            return ""
-        self.position += 1
-        return self.tokens[self.position - 1].text
+        return self.advance() if self.next.text in marks else ""
 
     def whole(self) -> Node:
         if self.next.kind == "end":
@@ -79,7 +79,7 @@ class _Parser:
             return node
         if token.kind not in ("number", "name"):
             raise self.unexpected()
-        self.position += 1
+        self.advance()
         if token.kind == "number":
             return number(float(token.text))
         return self.function(token.text) if self.take("(") else self.lookup(token.text)

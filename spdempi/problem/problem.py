@@ -124,6 +124,8 @@ def _plain(value: Any, key: str = "", depth: int = 0) -> Any:
     """A copy of `value` in the types that TOML has. Functions stay, and so do matrices and arrays on the grid."""
     if depth > 8:
         raise InputError(f"{key}: the tables and lists are nested too deeply. Remove the extra brackets.")
+    if type(value) in (str, int, float):
+        return value
     if key.startswith("matrices.") and (is_sparse(value) or (isinstance(value, np.ndarray) and value.ndim)):
         return value
     if isinstance(value, Mapping):

@@ -16,6 +16,7 @@ from spdempi.problem.parser import parse
 from spdempi.problem.tokens import normalized_name, spelled_out, tokenize
 from spdempi.problem.tree import PI, Node, call, number, symbol
 
+_PLAIN_NAME = re.compile(r"[A-Za-z]\w{0,99}", re.ASCII)
 _DERIVATIVE_OF_U = re.compile("u_([xyz]+)")
 
 
@@ -46,7 +47,7 @@ class Scope:
         name = normalized_name(written)
         if spelled_out(name) in self._reserved or _DERIVATIVE_OF_U.fullmatch(name):
             raise InputError(f"'{written}' already has a meaning in expressions. Choose another name.")
-        if tokenize(name)[:-1] != [("name", name)]:
+        if not _PLAIN_NAME.fullmatch(name) and tokenize(name)[:-1] != [("name", name)]:
             raise InputError(f"{excerpt(written)} is not a name. Use letters, digits and _, beginning with a letter.")
         if name in taken:
             raise InputError(f"'{written}' is defined twice, in spellings that look alike. Remove one.")
@@ -85,6 +86,8 @@ class Scope:
         return name if name in self._definitions else self._aliases.get(spelled_out(name))
 
     def _in_dependency_order(self) -> list[str]:
+        if not any(isinstance(value, str) for value in self._definitions.values()):
+            return list(self._definitions)
         graph = {}
         for name, value in self._definitions.items():
             with blaming(f"parameters.{name}"):

@@ -40,14 +40,15 @@ def listed(value: Any) -> list[Any]:
 
 def word(text: str) -> str:
     """`text` without case, accents or surrounding space: "Itô" is "ito"."""
-    return "".join(c for c in unicodedata.normalize("NFKD", text.strip().lower()) if not unicodedata.combining(c))
+    if (text := text.strip().lower()).isascii():
+        return text
+    return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
 
 
 def converted(key: str, value: Any, kind: Any, scope: Scope) -> Any:
     """`value` as the type `kind`. Text stands for a word, a number or an expression, as the type asks."""
-    parts = _parts(kind)
-    words = [part for part in parts if isinstance(part, str)]
-    if isinstance(value, str) and word(value) in words:
+    parts, words, holder = _prepared(kind)
+    if words and isinstance(value, str) and word(value) in words:
         return word(value)
     plain = value
     if int in parts or float in parts:
@@ -59,7 +60,7 @@ def converted(key: str, value: Any, kind: Any, scope: Scope) -> Any:
         if any(isinstance(item, float) and not math.isfinite(item) for item in items):
             raise InputError(f"{key}: {excerpt(value)} is not finite. Give a finite value.")
     try:
-        return msgspec.convert(plain, kind, strict=False)
+        return msgspec.convert([plain], holder, strict=False).value
     except (msgspec.ValidationError, OverflowError, UnicodeError):
         pass
     described = [part.description for part in parts if isinstance(part, msgspec.Meta) and part.description]
@@ -69,6 +70,12 @@ def converted(key: str, value: Any, kind: Any, scope: Scope) -> Any:
 
 
 @cache
+def _prepared(kind: Any) -> tuple[list[Any], list[str], Any]:
+    """The parts of `kind`, its words, and a struct that holds one: msgspec works out any other type at each call."""
+    parts, holder = _parts(kind), msgspec.defstruct("Holder", [("value", kind)], array_like=True)
+    return parts, [part for part in parts if isinstance(part, str)], holder
+
+
 def _parts(kind: Any) -> list[Any]:
     """The types, literal words and constraints from which `kind` is made."""
     if typing.get_origin(kind) is tuple:
@@ -86,9 +93,10 @@ def settings(key: str, value: Any, kind: type[Settings], scope: Scope, **readers
     fields = _fields(kind)
     found = table(key, value, fields, required=[name for name, field in fields.items() if field.required])
     for name, item in found.items():
-        with blaming(f"{key}.{name}"):
-            read = readers[name](item) if name in readers else item
-        found[name] = converted(f"{key}.{name}", read, fields[name].type, scope)
+        if name in readers:
+            with blaming(f"{key}.{name}"):
+                item = readers[name](item)
+        found[name] = converted(f"{key}.{name}", item, fields[name].type, scope)
     return kind(**found)
 
 

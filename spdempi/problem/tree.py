@@ -10,6 +10,8 @@ from spdempi import limits
 from spdempi.errors import InputError
 from spdempi.problem.functions import OPERATIONS
 
+_NO_NAMES = frozenset[str]()
+
 
 @dataclass(slots=True, eq=False)
 class Node:
@@ -23,7 +25,7 @@ class Node:
     op: str
     args: tuple["Node", ...] = ()
     value: Any = None
-    free: frozenset[str] = frozenset()
+    free: frozenset[str] = _NO_NAMES
     size: int = 1
     depth: int = 0
 
@@ -33,7 +35,7 @@ class Node:
 
 
 def number(value: float) -> Node:
-    return Node("number", value=float(value))
+    return Node("number", (), float(value))
 
 
 def symbol(name: str) -> Node:
@@ -45,21 +47,26 @@ ZERO, ONE, MINUS_ONE, PI = number(0), number(1), number(-1), number(np.pi)
 
 def call(op: str, *args: Node) -> Node:
     """The node for `op(*args)`, or its value if the arguments are numbers."""
-    if op in OPERATIONS and all(arg.op == "number" for arg in args):
+    size, depth, free, constant = 1, 0, _NO_NAMES, op in OPERATIONS
+    for arg in args:
+        size, free, constant = size + arg.size, free | arg.free, constant and arg.op == "number"
+        depth = depth if depth > arg.depth else arg.depth + 1
+    if constant:
         with np.errstate(all="ignore"):
             return number(OPERATIONS[op].evaluate(*(arg.value for arg in args)))
     if op in "/^" and args[1].equals(1):
         return args[0]
-    size, depth = 1 + sum(arg.size for arg in args), 1 + max(arg.depth for arg in args)
     if size > limits.EXPRESSION_OPERATIONS or depth > 2 * limits.EXPRESSION_DEPTH:
         raise InputError(
             f"with its parameters and derivatives written out, the expression passes the limit of "
             f"{limits.EXPRESSION_OPERATIONS:,} operations or {2 * limits.EXPRESSION_DEPTH} levels. Simplify it."
         )
-    return Node(op, args, None, frozenset().union(*(arg.free for arg in args)), size, depth)
+    return Node(op, args, None, free, size, depth)
 
 
 def _combined(op: str, neutral: float, nodes: tuple[Node, ...]) -> Node:
+    if len(nodes) == 1 and nodes[0].op not in (op, "number"):
+        return nodes[0]
     constant, rest = neutral, []
     for node in nodes:
         for part in node.args if node.op == op else (node,):

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 
+_LONGEST_FILE = 2**14  # bytes; /proc/meminfo and memory.stat have under 3,000
+
 
 def own_cores() -> frozenset[int]:
     """The cores to which this process is bound."""
@@ -24,9 +26,13 @@ def bind(cores: frozenset[int]) -> None:
 
 
 def _words(path: str) -> list[str]:
+    """Of a short file of the kernel's. A file object would take longer than the reading."""
     try:
-        with open(path, "rb", buffering=0) as file:
-            return os.fsdecode(file.read()).split()
+        file = os.open(path, os.O_RDONLY)
+        try:
+            return os.fsdecode(os.read(file, _LONGEST_FILE)).split()
+        finally:
+            os.close(file)
     except OSError:
         return []
 

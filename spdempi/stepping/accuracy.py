@@ -31,7 +31,7 @@ class Error(NamedTuple):
 
 
 def largest_by_time(fields: Array) -> Array:
-    return np.asarray(np.abs(fields).reshape(len(fields), -1).max(axis=1))
+    return np.asarray(np.maximum.reduce(np.abs(fields).reshape(len(fields), -1), axis=1))
 
 
 def _scales_and_zeros(history: History) -> tuple[list[Array], list[Array]]:
@@ -69,7 +69,7 @@ def swamping(fields: Array, times: Sequence[float], growth: float) -> float:
     """By how much a relative error in (times, ...) fields can swell, if errors grow at the rate `growth`."""
     logarithms = np.log(np.maximum(largest_by_time(fields), TINY))
     exponents = np.where(logarithms > np.log(2 * TINY), logarithms - growth * np.array(times), np.nan)
-    return float(np.exp(np.nanmax(np.fmax.accumulate(exponents) - exponents, initial=0.0)))
+    return float(np.exp(np.fmax.reduce(np.fmax.accumulate(exponents) - exponents, initial=0.0)))
 
 
 def differences(first: History, second: History) -> tuple[Array, Array, Array]:
