@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import spdempi
-from tests.support import error, periodic, problem, run, walls, write
+from tests.support import error, example3, periodic, problem, run, walls, write
 
 SAMPLED = {"name": "montecarlo", "samples": 2000}
 METHODS = [{}, {"name": "scm"}, {"storage": "lowrank"}, SAMPLED]
@@ -47,7 +47,10 @@ def test_a_mode_that_rings_in_both_passes():
 
 @pytest.mark.parametrize("method", [{"order": 1}, {"order": 2}, {"name": "scm"}, {"storage": "lowrank"}])
 @pytest.mark.parametrize("step", [0.25, 0.1, 0.02, 0.002])
-def test_the_estimate_is_near_the_error(method, step):
+@pytest.mark.parametrize("exactly", [True, False])
+def test_the_estimate_is_near_the_error(monkeypatch, method, step, exactly):
+    if not exactly:
+        monkeypatch.setattr("spdempi.planning.step_check.StepCheck._exact_error", lambda *_: None)
     result = spdempi.solve(
         problem("0.1*u_xx", ["1.5*u"], "cos(x)", periodic(6), outputs=1, method=method | {"step": step})
     )
@@ -57,6 +60,13 @@ def test_the_estimate_is_near_the_error(method, step):
     else:
         assert wrong_by < 0.01
     assert wrong_by > 0.02 if result.warnings else wrong_by < 0.04
+
+
+def test_many_terms_are_checked_against_the_exact_moments():
+    result = spdempi.solve(example3(method={"step": 0.1, "order": 2, "modes": 10}))
+    exact = spdempi.solve(example3(method={"name": "moments"}))
+    wrong_by = max(error(found, right) for found, right in zip(result.variance[1:], exact.variance[1:], strict=True))
+    assert result.attrs["step_error"] == pytest.approx(wrong_by, rel=0.01)
 
 
 def test_a_costly_pass_is_checked_at_twice_the_step(monkeypatch):

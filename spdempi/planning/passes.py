@@ -116,7 +116,7 @@ class Passes(ABC):
         if job.problem.method.step:
             self.fallback_seconds, gap = math.inf, partial(self._gap, runtime, outcome)
             check = StepCheck(job.equation, self.dynamics, schedule, job.scheme.substeps, self.order, gap, self.seconds)
-            check.report(outcome, runtime)
+            check.report(outcome, runtime, job)
         return outcome
 
     def _gap(self, runtime: Runtime, outcome: Outcome, schedule: Schedule) -> float:

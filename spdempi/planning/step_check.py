@@ -1,13 +1,16 @@
-"""Measure the error of the user's own step, by solving again with another."""
+"""Measure the error of the user's own step, by solving again with another, or exactly if that is quicker."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from spdempi.errors import NumericalError, Stopped
+from spdempi.errors import InputError, NumericalError, Stopped
+from spdempi.planning import moments
+from spdempi.planning.job import Job
 from spdempi.runtime.runtime import Runtime
 from spdempi.sde.dynamics import Dynamics
 from spdempi.sde.equation import LinearSDE
+from spdempi.stepping.accuracy import differences, relative_error
 from spdempi.stepping.history import Outcome
 from spdempi.stepping.schedule import Schedule, cut_schedule
 from spdempi.stepping.step_bounds import WORTH_A_WARNING, surely_short, telling_step
@@ -19,6 +22,7 @@ _PATIENCE_SECONDS, _PATIENCE_FACTOR = 3, 4  # a check may take that long, or tha
 _MOST_STAGES = 2**22  # beyond this, round-off outgrows the error of the step
 _FEW_STAGES = 16  # half as many would be too far from the asymptotic error
 _LEAST_RATIO = 1.6  # of the steps, as eight stages become five; where cuts make it less, the gap is theirs
+_EXACT_TOLERANCE = 1e-6  # far below the error of any step that is in doubt
 _REMEDY = "Lower method.step, or use method.tolerance."
 
 
@@ -41,17 +45,20 @@ class StepCheck:
     can_coarsen: bool = True
     step_factor: float = 1
 
-    def report(self, outcome: Outcome, runtime: Runtime) -> None:
-        """Add `step_error` and a warning to the outcome, unless the error is surely small."""
+    def report(self, outcome: Outcome, runtime: Runtime, job: Job | None = None) -> None:
+        """Add `step_error` and a warning to the outcome, unless the error is surely small.
+
+        With the `job`, its exact moments may stand in for the other step.
+        """
         step = self.schedule.longest_step
         try:
             with runtime.aside("step_check"):
-                self._measure(outcome, runtime, step)
+                self._measure(outcome, runtime, step, job)
         except (Stopped, NumericalError) as failure:
             cause = "the run was asked to stop" if isinstance(failure, Stopped) else "a pass with a shorter one fails"
             outcome.warnings.append(f"the error of method.step = {step:g} was not checked, since {cause}.")
 
-    def _measure(self, outcome: Outcome, runtime: Runtime, step: float) -> None:
+    def _measure(self, outcome: Outcome, runtime: Runtime, step: float, job: Job | None) -> None:
         equation, times, world = self.equation, self.schedule.times, runtime.world
 
         def cuts_if_in_doubt() -> list[float]:
@@ -74,7 +81,11 @@ class StepCheck:
         blind = telling < step / 2 and (
             telling * _MOST_STAGES < equation.end or self.seconds(cut_schedule(times, cuts, telling)) > patience
         )
-        error = max(self._error(cuts, step / 2 if blind else telling, may_coarsen=telling == step / 2), unseen)
+        shorter = step / 2 if blind else telling
+        error = (
+            self._exact_error(job, outcome, runtime, cut_schedule(times, cuts, shorter)) if job and not blind else None
+        )
+        error = max(self._error(cuts, shorter, may_coarsen=telling == step / 2) if error is None else error, unseen)
         if error > WORTH_A_WARNING:
             size = f"about {error:.0%}" if error < 1 else "100% or more"
             cause = " The noise drives modes that relax within one step." * (unseen > WORTH_A_WARNING)
@@ -86,6 +97,22 @@ class StepCheck:
             )
             return
         outcome.settings["step_error"] = error
+
+    def _exact_error(self, job: Job, outcome: Outcome, runtime: Runtime, finer: Schedule) -> float | None:
+        """From the moment equation, if that is cheap, and cheaper than the `finer` pass. It would blame the step for
+        a truncation of the user's own.
+        """
+        if job.problem.method.truncation:
+            return None
+        job, patience = replace(job, tolerance=_EXACT_TOLERANCE), min(self.seconds(finer), _CHEAP_SECONDS)
+        with suppress(InputError, NumericalError):
+            plan = moments.plans(job)[0]
+            if plan.seconds < patience and plan.memory.on_first_node(job.resources) < job.resources.memory / 2:
+                exact = plan.execute(runtime, patience).history
+                return runtime.world.on_root(
+                    lambda: relative_error(exact, WORTH_A_WARNING, differences(outcome.history, exact)).lenient
+                )
+        return None
 
     def _error(self, cuts: Sequence[float], shorter: float, may_coarsen: bool) -> float:
         """From the `shorter` step; or from twice the step, if the shorter is costly or unstable and this one agrees."""

@@ -39,9 +39,11 @@ def _scaled(equation: LinearSDE, states: Array) -> Array:
 def _noise_rate(equation: LinearSDE, operators: Operators, states: Array) -> tuple[float, Array]:
     """The largest Σ |M_k s|²/|s|², and a mixture of the M_k s. An additive noise has no rate."""
     values = states[:, : equation.unknowns]
-    pushed = operators.perturb(equation.extended(values, 0.0))
+    small = not equation.time_dependent and 0 < equation.size * equation.noise_count <= _SMALL_SIZE
+    perturb = (lambda rows: rows @ operators.noise_matrices) if small else operators.perturb
+    pushed = perturb(equation.extended(values, 0.0))
     rates = np.einsum("krn,krn->r", pushed, pushed) / np.maximum(np.vecdot(values, values), TINY)
-    pushed = operators.perturb(states) if equation.affine else pushed
+    pushed = perturb(states) if equation.affine else pushed
     return max(largest(rates), equation.rates.noise), np.einsum("k,krn->rn", scrambled(len(pushed)), pushed)
 
 
