@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 import spdempi
@@ -63,6 +64,15 @@ def launched(config: dict[str, Any], ranks: int, **variables: str) -> tuple[spde
             raise RuntimeError(done.stderr)
         peaks = [1024.0 * int(kilobytes) for kilobytes in done.stdout.split()]
         return spdempi.load(Path(folder, "job.h5")), peaks
+
+
+def relative_error(found: np.ndarray, exact: np.ndarray) -> float:
+    return float(np.abs(found - exact).max() / np.abs(exact).max())
+
+
+def method_of(result: spdempi.Result) -> str:
+    """The method that ran."""
+    return ", ".join(str(result.attrs[key]) for key in ("method", "storage", "integrator") if key in result.attrs)
 
 
 def report(what: str, measured: str, target: str = "", met: bool = True) -> None:
