@@ -16,6 +16,7 @@ from spdempi.problem.given import Given
 from spdempi.problem.problem import Pde
 from spdempi.problem.tree import Node
 from spdempi.sde.traits import ODD_FRACTIONS
+from spdempi.spectral.harmonics import is_held_exactly
 from spdempi.spectral.survey import Lines, Survey, survey, values_along
 
 _CELLS, _CELLS_FOR_PYTHON = 128, 4096  # of a first sample; a Python function shows nothing but its values
@@ -134,6 +135,8 @@ def _profiles_of(datum: Datum, axes: Mapping[str, Axis], spans: Mapping[str, tup
         return []
     unbounded = [name for name, axis in axes.items() if "line" in axis.kind and datum.is_load]
     names = [name for name in spans if (name in node.free or name in unbounded) and name not in datum.choices]
+    if datum.role != "kernel" and all(name in axes and is_held_exactly(node, axes[name]) for name in names):
+        return []
     typical = typical_lines(spans) if len(names) > 1 or datum.role == "kernel" else {}
     choices = {name: _sampled(values) for name, values in datum.choices.items() if name in node.free}
     movable = {name: spans[name][1] - spans[name][0] for name in names}
