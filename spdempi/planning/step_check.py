@@ -10,6 +10,7 @@ from spdempi.planning.job import Job
 from spdempi.runtime.runtime import Runtime
 from spdempi.sde.dynamics import Dynamics
 from spdempi.sde.equation import LinearSDE
+from spdempi.speeds import CALL
 from spdempi.stepping.accuracy import differences, relative_error
 from spdempi.stepping.history import Outcome
 from spdempi.stepping.schedule import Schedule, cut_schedule
@@ -23,6 +24,7 @@ _MOST_STAGES = 2**22  # beyond this, round-off outgrows the error of the step
 _FEW_STAGES = 16  # half as many would be too far from the asymptotic error
 _LEAST_RATIO = 1.6  # of the steps, as eight stages become five; where cuts make it less, the gap is theirs
 _EXACT_TOLERANCE = 1e-6  # far below the error of any step that is in doubt
+_PASS_SECONDS = 700 * CALL  # to set up and record any pass, which `seconds` leaves out
 _REMEDY = "Lower method.step, or use method.tolerance."
 
 
@@ -104,7 +106,10 @@ class StepCheck:
         """
         if job.problem.method.truncation:
             return None
-        job, patience = replace(job, tolerance=_EXACT_TOLERANCE), min(self.seconds(finer), _CHEAP_SECONDS)
+        job, patience = (
+            replace(job, tolerance=_EXACT_TOLERANCE),
+            min(self.seconds(finer) + _PASS_SECONDS, _CHEAP_SECONDS),
+        )
         with suppress(InputError, NumericalError):
             plan = moments.plans(job)[0]
             if plan.seconds < patience and plan.memory.on_first_node(job.resources) < job.resources.memory / 2:
