@@ -10,7 +10,10 @@ from spdempi.sde.readout import Readout
 from spdempi.stepping.history import History
 
 _LARGE_ENTRY = 0.61  # of a mode's largest: no round ratio, at which round-off would decide
-_LARGEST_WHOLE_SPECTRUM = 1024  # beyond it, a few eigenvalues are worth importing SciPy for
+_LARGEST_WHOLE_SPECTRUM = 1024  # beyond it, an iteration finds a few eigenvalues faster
+_SPARE_MODES = 6  # in its block, so that the last wanted mode converges fast even inside a cluster
+_LARGEST_SPACE = 0.2  # of the unknowns; by then the iteration has cost about as much as the whole spectrum
+_RESIDUAL = 1e-13  # of the largest eigenvalue: round-off
 
 
 def covariance_fields(readout: Readout, history: History) -> Array:
@@ -45,14 +48,33 @@ def leading_modes(equation: LinearSDE, history: History, wanted: int | str) -> t
 
 
 def _of_matrix(covariance: Array, count: int) -> tuple[Array, Array]:
-    size = len(covariance)
-    if size > _LARGEST_WHOLE_SPECTRUM and count < size // 4:
-        from scipy.linalg import eigh
-
-        variances, vectors = eigh(covariance, subset_by_index=(size - count, size - 1))
-    else:
-        variances, vectors = np.linalg.eigh(covariance)
+    if len(covariance) > _LARGEST_WHOLE_SPECTRUM and (found := _by_block_lanczos(covariance, count)):
+        return found
+    variances, vectors = np.linalg.eigh(covariance)
     return variances[::-1][:count], vectors.T[::-1][:count]
+
+
+def _by_block_lanczos(covariance: Array, count: int) -> tuple[Array, Array] | None:
+    """None if that needs too large a space. A block, unlike one vector, finds every mode of a repeated eigenvalue."""
+    size, width = len(covariance), count + _SPARE_MODES
+    basis = images = np.empty((0, size))
+    block, projected = scrambled(width, size), np.empty((0, 0))
+    while len(basis) + width <= _LARGEST_SPACE * size:
+        for _ in range(3):  # the block may be nothing but round-off, if the covariance has low rank
+            block = np.linalg.qr((block - block @ basis.T @ basis).T)[0].T
+        if largest(block @ basis.T) > _RESIDUAL:
+            return None
+        basis, block = np.concatenate([basis, block]), block @ covariance
+        images, projected = np.concatenate([images, block]), np.pad(projected, (0, width))
+        projected[-width:] = block @ basis.T  # eigh reads the lower triangle
+        variances, mixtures = np.linalg.eigh(projected)
+        leading, mixtures = variances[::-1][:count], mixtures.T[::-1][:count]
+        vectors = mixtures @ basis
+        if np.linalg.norm(mixtures @ images - leading[:, None] * vectors, axis=1).max() <= _RESIDUAL * largest(
+            variances
+        ):
+            return leading, vectors
+    return None
 
 
 def _of_factor(factor: Array, weights: Array, count: int | None) -> tuple[Array, Array]:
