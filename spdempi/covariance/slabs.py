@@ -8,6 +8,7 @@ import numpy as np
 
 from spdempi.arrays import Array
 from spdempi.runtime.world import World, partition
+from spdempi.stepping.history import Recorder, section_directions
 
 
 class Slabs:
@@ -37,3 +38,17 @@ class Slabs:
         slab = np.empty((count, self.width))
         self.world.exchange([[rows[:, stretch]] for stretch in self.stretches], [[part] for part in self.dealt(slab)])
         return slab
+
+
+def record_shares(recorder: Recorder, world: World, mean: Array, rows: Array, held: range) -> None:
+    """Record an output on rank 0, from each rank's rows `held` of the covariance. It is gathered only if it must be."""
+    if world.broadcast(recorder.needs_whole):
+        whole = world.joined(rows, len(mean))
+        if world.is_root:
+            recorder.add_dense(mean, whole)
+        return
+    summary, own = np.zeros((3, len(mean))), slice(held.start, held.stop)
+    summary[0, own], summary[1:] = rows[:, own].diagonal(), section_directions(len(mean))[:, own] @ rows
+    world.add_up(summary)
+    if world.is_root:
+        recorder.add_diagonal(mean, summary[0], summary[1:])

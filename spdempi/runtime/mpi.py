@@ -29,7 +29,7 @@ def _pieces(array: Array) -> Iterator[Array]:
 
 
 class MpiWorld(World):
-    """`bytes_sent` and `messages_sent` count this rank's arrays in `exchange` and `add_up`, a sum as one message."""
+    """`bytes_sent` and `messages_sent` count this rank's arrays, and a sum over the ranks as one message."""
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.rank, self.size = comm.rank, comm.size
@@ -81,13 +81,21 @@ class MpiWorld(World):
         self._meet()
         for distance in range(1, self.size):
             target, source = (self.rank + distance) % self.size, (self.rank - distance) % self.size
-            sent = [piece for array in outgoing[target] for piece in _pieces(np.ascontiguousarray(array))]
-            buffers = [array if array.flags.c_contiguous else np.empty(array.shape) for array in incoming[source]]
-            requests = [self._comm.Irecv(piece, source) for buffer in buffers for piece in _pieces(buffer)]
-            self._complete(requests + [self._comm.Isend(self._count(piece), target) for piece in sent])
-            for array, buffer in zip(incoming[source], buffers, strict=True):
-                if array is not buffer:
-                    array[...] = buffer
+            self._swap(outgoing[target], target, incoming[source], source)
+
+    def shift(self, outgoing: Sequence[Array], incoming: Sequence[Array], distance: int) -> None:
+        if distance % self.size == 0:
+            return super().shift(outgoing, incoming, distance)
+        self._swap(outgoing, (self.rank + distance) % self.size, incoming, (self.rank - distance) % self.size)
+
+    def _swap(self, outgoing: Sequence[Array], target: int, incoming: Sequence[Array], source: int) -> None:
+        sent = [piece for array in outgoing for piece in _pieces(np.ascontiguousarray(array))]
+        buffers = [array if array.flags.c_contiguous else np.empty(array.shape) for array in incoming]
+        requests = [self._comm.Irecv(piece, source) for buffer in buffers for piece in _pieces(buffer)]
+        self._complete(requests + [self._comm.Isend(self._count(piece), target) for piece in sent])
+        for array, buffer in zip(incoming, buffers, strict=True):
+            if array is not buffer:
+                array[...] = buffer
 
     @staticmethod
     def _complete(requests: list[MPI.Request]) -> None:

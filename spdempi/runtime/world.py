@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from itertools import pairwise
 from typing import TypeVar
 
+import numpy as np
+
 from spdempi.arrays import Array
 from spdempi.runtime import machine
 from spdempi.runtime.threads import Cores
@@ -60,6 +62,11 @@ class World:
         for source, target in zip(outgoing[self.rank], incoming[self.rank], strict=True):
             target[...] = source
 
+    def shift(self, outgoing: Sequence[Array], incoming: Sequence[Array], distance: int) -> None:
+        """Send `outgoing` to the rank that much further round the ring, and fill `incoming` from that much before."""
+        for source, target in zip(outgoing, incoming, strict=True):
+            target[...] = source
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """Around each rank's own work: if it fails on one rank, it fails on all."""
@@ -79,6 +86,16 @@ class World:
         rows = max(1, piece_bytes // max(share[:1].nbytes, 1))
         for first in range(0, len(share), rows):
             yield share[first : first + rows]
+
+    def joined(self, share: Array, count: int) -> Array:
+        """On rank 0, the `count` rows of all the shares. On the others, none."""
+        if self.size == 1:
+            return share
+        whole, first = np.empty((count * self.is_root, *share.shape[1:])), 0
+        for piece in self.stream(share):
+            whole[first : first + len(piece)] = piece
+            first += len(piece)
+        return whole
 
     def any_flag(self) -> bool:
         """On rank 0: whether another rank has passed on its flag."""

@@ -61,6 +61,18 @@ class Operators(ABC):
     @abstractmethod
     def split_noises(self) -> SplitNoises: ...
 
+    def perturb_general(self, states: Array) -> Array:
+        """Each general M_k applied to each state: shape (general_count, batch, size)."""
+        return states @ self._split.general
+
+    def pointwise_noises(self) -> tuple[Array, Array]:
+        """The multipliers and the offsets of the others. A subclass may give both of these without matrices."""
+        return self._split.multipliers, self._split.offsets
+
+    @cached_property
+    def _split(self) -> SplitNoises:
+        return self.split_noises()
+
     @cached_property
     def drift_matrix(self) -> Array:
         """Lᵀ, so that `states @ drift_matrix` applies L."""

@@ -17,6 +17,8 @@ class Readout(ABC):
     coordinates: dict[str, Array]
     weights: Array | None = None
     """The quadrature weights as a field, if there is a grid."""
+    layout: tuple[int, ...] = ()
+    """The unknowns as an array of this shape, if each is a multiple of the field at one point."""
 
     @abstractmethod
     def fields(self, states: Array) -> Array:

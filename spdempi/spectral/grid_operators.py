@@ -1,7 +1,6 @@
 """L and the M_k on a grid at one time."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -39,12 +38,17 @@ class GridOperators(Operators):
         return sum(applied, start=np.zeros(states.shape[1:]))
 
     def split_noises(self) -> SplitNoises:
-        general = matrices_of(partial(self._apply, [noise for noise in self.noises if noise.order]), self.size)
+        return SplitNoises(matrices_of(self.perturb_general, self.size), *self.pointwise_noises())
+
+    def perturb_general(self, states: Array) -> Array:
+        return self._apply([noise for noise in self.noises if noise.order], states)
+
+    def pointwise_noises(self) -> tuple[Array, Array]:
         is_unknown = np.arange(self.size) < self.grid.unknowns
         both = self._apply(
             [noise for noise in self.noises if not noise.order], 1.0 * np.array([is_unknown, ~is_unknown])
         )
-        return SplitNoises(general, both[:, 0], both[:, 1])
+        return both[:, 0], both[:, 1]
 
     def offset(self, operator: Operator) -> Array:
         """What the operator gives for the zero state, from its source and the walls: shape (members, 1, unknowns)."""

@@ -14,6 +14,7 @@ class GridReadout(Readout):
 
     def __init__(self, grid: Grid, start: float) -> None:
         self.grid, self.start, self.shape, self.weights = grid, start, grid.shape, grid.weights
+        self.layout = grid.free_shape
         self.coordinates = {}
         for basis in grid.bases.values():
             self.coordinates |= {basis.axis.name: basis.nodes, f"{basis.axis.name}_weights": basis.weights}
@@ -47,7 +48,7 @@ class ProjectedReadout(GridReadout):
 
     def __init__(self, grid: Grid, start: float, basis: Array) -> None:
         super().__init__(grid, start)
-        self.basis = basis
+        self.basis, self.layout = basis, ()
 
     def fields(self, states: Array) -> Array:
         return super().fields(states[..., : len(self.basis)] @ self.basis)

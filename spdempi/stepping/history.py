@@ -101,6 +101,15 @@ class Recorder:
         sections = section_directions(len(mean)) @ covariance
         self.add(mean, self.readout.variance(covariance), sections, np.trace(covariance))
 
+    @property
+    def needs_whole(self) -> bool:
+        """Whether the next output needs more of the covariance than `add_diagonal` takes."""
+        return self.wants_covariance or not self.readout.layout
+
+    def add_diagonal(self, mean: Array, diagonal: Array, sections: Array) -> None:
+        variance = self.readout.fields(diagonal) * self.readout.fields(np.ones_like(diagonal))
+        self.add(mean, variance, sections, diagonal.sum())
+
 
 @dataclass
 class Outcome:
