@@ -25,7 +25,7 @@ class DenseForm:
 
     def __init__(self, equation: LinearSDE, runtime: Runtime) -> None:
         self.equation, self.runtime = equation, runtime
-        self.holds_moments = runtime.world.is_root
+        self.rows = range(equation.size if runtime.world.is_root else 0)
 
     def holdings(self, terms: int) -> list[range]:
         """Which terms of the tensor each rank needs."""
@@ -41,17 +41,18 @@ class DenseForm:
         """Apply the stage map over the stretch. Gives the moments at its `counts`, and maybe between them."""
         for count, reached in self._route(tensor, weights, moments, stretch):
             if count % _STAGES_PER_CHECK == 0:
-                require_finite(
-                    stretch.leg.start + count * stretch.leg.step, reached.mean, reached.covariance.diagonal()
-                )
+                self._require_finite(stretch.leg.start + count * stretch.leg.step, reached)
             yield int(count), reached
+
+    def _require_finite(self, time: float, moments: Moments) -> None:
+        require_finite(time, moments.mean, moments.covariance.diagonal())
 
     def _route(self, tensor: Array, weights: Array, moments: Moments, stretch: Stretch) -> Progress:
         stiffness = 4 * self.equation.rates.fastest * stretch.leg.step
         return advance(StageMap(tensor, weights), moments, stretch.counts, stretch.first, stiffness)
 
     def start(self) -> Moments:
-        if not self.holds_moments:
+        if not self.rows:
             return Moments(np.empty(0), np.empty((0, 0)))
         return Moments.initial(self.equation.initial_mean, self.equation.initial_factor)
 
@@ -63,4 +64,9 @@ class DenseForm:
         return state._asdict()
 
     def restored(self, saved: dict[str, Array]) -> Moments:
-        return Moments(saved["mean"], saved["covariance"]) if self.holds_moments else self.start()
+        """From a whole covariance, or from the shares of a distributed recursion."""
+        if "covariance" in saved:
+            return Moments(saved["mean"], saved["covariance"][self.rows.start : self.rows.stop].copy())
+        rows = np.empty((len(self.rows), self.equation.size))
+        self.runtime.saving.recall_rows(f"{self.scope}/covariance", self.rows, rows)
+        return Moments(saved["mean"], rows)

@@ -12,6 +12,7 @@ from spdempi.covariance.routes import LARGEST_FOR_KRYLOV, route_seconds, stage_s
 from spdempi.methods.chaos import stages_side_by_side
 from spdempi.planning.job import Job
 from spdempi.planning.plan import Memory
+from spdempi.planning.traffic import distributed_stage
 from spdempi.sde.equation import LinearSDE
 from spdempi.speeds import CALL, FLOP, TOUCH, eigh_seconds, inverse_seconds
 from spdempi.stepping.schedule import Schedule
@@ -99,7 +100,7 @@ def dense_memory(job: Job, terms: int, extra: int, passes: int, distributed: boo
     step1 += extra * matrix
     kept = history_bytes(job, size**2, passes) + job.problem.output.propagator * (terms + 2) * matrix
     if distributed:
-        return Memory(step1 + (terms / job.resources.ranks + 2 + 5) * matrix, kept + 2 * matrix)
+        return Memory(step1 + distributed_stage(size, terms, job.resources.ranks).memory, kept + 2 * matrix)
     tensors = 1.75 + any(leg.detour for leg in job.schedule.legs)
     return Memory(step1, kept + (tensors * terms + 5 + 2 * LARGEST_DIMENSION * (size <= LARGEST_FOR_KRYLOV)) * matrix)
 

@@ -7,10 +7,14 @@ import math
 from typing import NamedTuple
 
 from spdempi.covariance.lowrank import PROBES, SPECIAL_ROWS, rows_per_group
+from spdempi.covariance.panels import panel_shape
 from spdempi.covariance.routes import stage_seconds
-from spdempi.speeds import BYTE, FLOP, LATENCY, TOUCH, eigh_seconds
+from spdempi.covariance.spread import rounds_needed
+from spdempi.sde.lines import LONGEST_LINE
+from spdempi.speeds import BYTE, CALL, FLOP, LATENCY, TOUCH, eigh_seconds
 
 _SPARSE_ROW = 12 * TOUCH  # one number of one term, through the propagator with sparse operators
+_MEAN_VECTORS = 15  # that stand for m mᵀ in a typical term of the series
 
 
 class StageModel(NamedTuple):
@@ -24,10 +28,26 @@ def _summing_seconds(count: float, ranks: int) -> float:
 
 
 def distributed_stage(size: int, terms: int, ranks: int) -> StageModel:
-    """Its share of the products, and one sum of the covariance and the mean."""
-    sent = 8.0 * size * (size + 1)
-    seconds = stage_seconds(size, terms) / ranks + 6 * size**2 * TOUCH + _summing_seconds(sent, ranks)
-    return StageModel(seconds, 8.0 * size**2 * (math.ceil(terms / ranks) + 1 + 5), sent)
+    """Its share of the products. In each round the rows go round and sums come back; then a transposition."""
+    rounds, matrix, others = rounds_needed(terms, size, ranks), 8.0 * size**2, 1 - 1 / ranks
+    moved = matrix * others * (2 * rounds + 1 / ranks)
+    messages = (2 * rounds + 1) * (ranks - 1) * LATENCY + moved * BYTE + _summing_seconds(8.0 * size, ranks)
+    seconds = stage_seconds(size, terms) / ranks + 4 * rounds * size**2 * TOUCH + messages
+    memory = matrix * (math.ceil(terms / ranks) + 1 + (terms / rounds + 5) / ranks)
+    return StageModel(seconds, memory, moved + 8.0 * size)
+
+
+def moment_product(layout: tuple[int, ...], transport: int, ranks: int) -> StageModel:
+    """One product of the moment equation: a transposition, one more for each `transport` noise, and a small sum."""
+    size = math.prod(layout)
+    count, width = panel_shape(size, ranks)
+    entries = (count * width) ** 2 * ranks
+    lines = sum(min(points, LONGEST_LINE) for points in layout)
+    flops, touches = 2 * (lines + _MEAN_VECTORS) + transport * 2 * (2 * lines + _MEAN_VECTORS), 12 + 8 * transport
+    moved, summed = 8.0 * (1 + transport) * entries * (1 - 1 / ranks), 8.0 * (3 * size + ranks) * (ranks > 1)
+    messages = (1 + transport) * (ranks - 1) * count * LATENCY + moved * BYTE + _summing_seconds(summed, ranks)
+    seconds = entries * (flops * FLOP + touches * TOUCH) + (120 + count * 25) * (1 + transport) * CALL + messages
+    return StageModel(seconds, 8.0 * entries * (8 + bool(transport)), moved + summed)
 
 
 def lowrank_stage(size: int, terms: int, rank: int, ranks: int) -> StageModel:
