@@ -1,4 +1,4 @@
-"""The plan of method.name = "moments"."""
+"""The plans of method.name = "moments"."""
 
 import math
 
@@ -8,6 +8,7 @@ from spdempi.methods import radau
 from spdempi.methods.doubling import ROUND_OFF, TAYLOR_TERMS, doublings
 from spdempi.methods.moments import RADIANS_PER_STEP, Goal, exactly, integrate_moments, krylov_applications
 from spdempi.planning.costs import history_bytes
+from spdempi.planning.explicit import explicit_plan
 from spdempi.planning.job import Job
 from spdempi.planning.plan import Memory, Offer, Plan
 from spdempi.runtime.runtime import Runtime
@@ -21,10 +22,15 @@ _REFERENCE_AIM = 1e-11  # asked for by name and without a tolerance, the method 
 
 
 def plans(job: Job) -> list[Plan]:
+    as_reference = job.problem.method.name == "moments" and job.problem.method.tolerance is None
+    aim = _REFERENCE_AIM if as_reference else max(job.tolerance, FINEST_TOLERANCE)
+    dense = _with_dense_operators(job, aim)
+    return [dense] if dense.instant else [dense, explicit_plan(job, aim, dense)]
+
+
+def _with_dense_operators(job: Job, aim: float) -> Plan:
     problem, equation = job.problem, job.equation
     size = equation.size
-    as_reference = problem.method.name == "moments" and problem.method.tolerance is None
-    aim = _REFERENCE_AIM if as_reference else max(job.tolerance, FINEST_TOLERANCE)
     transport = equation.at(0.0).general_count
 
     def rate_seconds(products: int, touches: int) -> float:
@@ -60,7 +66,7 @@ def plans(job: Job) -> list[Plan]:
 
     memory = Memory(0.0, 8.0 * matrices * size**2 + history_bytes(job, size**2, 3))
     settings = {"method": "moments", "storage": "dense"}
-    return [Plan("moments", settings, seconds, memory, 0, lambda: 9, execute, can_take_over=True)]
+    return Plan("moments", settings, seconds, memory, 0, lambda: 9, execute, can_take_over=True)
 
 
 def _doubling_seconds(job: Job) -> float:
