@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import choice, core, moment_rivals, sampling_rivals, scaling, waste
+from benchmarks import choice, core, high_rank, moment_rivals, sampling_rivals, scaling, waste
 
 BENCHMARKS = {
     "tables": core.tables,
@@ -16,6 +16,9 @@ BENCHMARKS = {
     "in-time": waste.in_time,
     "waste": waste.waste,
     "ranks": scaling.two_ranks,
+    "cells": high_rank.cells,
+    "pulses": high_rank.pulses,
+    "cells_on_ranks": high_rank.cells_on_ranks,
     "methods": choice.methods,
     "auto": choice.auto,
     "model": scaling.model,

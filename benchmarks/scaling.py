@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.core import dense_case
 from benchmarks.measuring import ONE_THREAD, job, launched, report
-from spdempi.planning.traffic import distributed_stage, lowrank_stage
+from spdempi.planning.traffic import distributed_stage, lowrank_stage, moment_product
 from spdempi.results.summary import in_units
 
 
@@ -30,12 +30,14 @@ def two_ranks() -> None:
 
 
 def model() -> None:
-    """A MODEL, not a measurement: one stage, with one core for each rank."""
-    print("| Ranks | Distributed: time | memory | sent | Low rank: time | memory | sent |\n" + "|---" * 7 + "|")
+    """A MODEL, not a measurement: one stage, or one product of the moment equation, with one core for each rank."""
+    routes = "".join(f" {route}: time | memory | sent |" for route in ("Distributed", "Low rank", "Moment equation"))
+    print(f"| Ranks |{routes}\n" + "|---" * 10 + "|")
     for ranks in (8, 32, 128, 512, 1024):
         stages = (
             distributed_stage(size=4096, terms=15, ranks=ranks),
             lowrank_stage(size=1024**2, terms=5, rank=130, ranks=ranks),
+            moment_product(layout=(256, 256), transport=0, ranks=ranks),
         )
         cells = [f"{each.seconds:.2g} s | {in_units(each.memory)} | {in_units(each.sent)}" for each in stages]
         print(f"| {ranks:,} | {' | '.join(cells)} |")

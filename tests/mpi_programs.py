@@ -16,12 +16,16 @@ import spdempi
 from spdempi.analyses.evolution import evolve
 from spdempi.analyses.setup import Setup
 from spdempi.cli.main import main
+from spdempi.covariance import spread
 from spdempi.covariance.lowrank import Limits, LowRankRecursion, first_rows
+from spdempi.covariance.panels import Panels
 from spdempi.covariance.spread import DistributedMap, shares, terms_needed
 from spdempi.covariance.stage_map import Moments
 from spdempi.errors import Stopped
 from spdempi.methods.chaos import WienerChaos
-from spdempi.planning.traffic import distributed_stage, lowrank_stage
+from spdempi.methods.chebyshev import Chebyshev
+from spdempi.methods.explicit_step import Gauge
+from spdempi.planning.traffic import distributed_stage, lowrank_stage, moment_product
 from spdempi.problem.problem import read_problem
 from spdempi.runtime import machine, mpi
 from spdempi.runtime.checkpoint_file import CheckpointFile
@@ -31,14 +35,14 @@ from spdempi.runtime.runtime import Runtime
 from spdempi.runtime.saving import Saving
 from spdempi.runtime.timetable import Timetable
 from tests.parallel_cases import CASES, with_method
-from tests.support import SHEARS, assert_same, error, example3, periodic, problem
+from tests.support import SHEARS, assert_same, error, example3, periodic, problem, setup_of
 
 WORLD = MPI.COMM_WORLD
 
 
 def same_answers():
     """Every method and storage on these ranks against one rank, with arrays split into very short messages."""
-    mpi.MESSAGE_ENTRIES = 97
+    mpi.MESSAGE_ENTRIES, spread._ROUND_ENTRIES = 97, 1
     for name, config in CASES.items():
         found = spdempi.solve(config, comm=WORLD)
         assert found.attrs["ranks"] == WORLD.size
@@ -49,6 +53,7 @@ def same_answers():
                 assert error(found.propagator[key], array) < 1e-12
             if config["method"].get("storage") == "lowrank" and "step" in config["method"]:
                 assert_same(found, spdempi.solve(with_method(config, storage="dense")), 1e-9)
+            assert not name.startswith("moments by") or name.endswith(found.attrs["integrator"]), name
             assert found.attrs.get("recursion") == config["method"].get("recursion", found.attrs.get("recursion")), name
     with pytest.raises(spdempi.InputError, match="cannot read"):
         spdempi.solve("missing.toml", comm=WORLD)
@@ -107,8 +112,19 @@ def traffic():
     size, terms, rank = 600, 5, 120
     with closing(world_of(WORLD)) as world:
         held = terms_needed(shares(terms, size, world.size)[world.rank], size)
-        DistributedMap(np.ones((len(held), size, size)), np.ones(terms), world)(Moments(np.ones(size), np.eye(size)))
-        assert (world.messages_sent, world.bytes_sent) == (1, distributed_stage(size, terms, world.size).sent)
+        moments = Moments(np.ones(size), np.ones((size // world.size, size)))
+        for spread._ROUND_ENTRIES in (2**20, 1):  # one round, and two
+            world.bytes_sent = 0
+            found = DistributedMap(np.ones((len(held), size, size)), np.ones(terms), world)(moments)
+            assert np.array_equal(found.covariance, (2 * terms - 1) * size**2 * moments.covariance)
+            assert world.bytes_sent == pytest.approx(distributed_stage(size, terms, world.size).sent)
+
+        equation = setup_of(CASES["moments by Chebyshev"]).discretization.equation
+        panels = Panels(world, equation.size)
+        stepper, world.bytes_sent = Chebyshev(equation, panels, Gauge(equation, panels)), 0
+        stepper.step(0, 0.1, Moments(equation.initial_mean, np.zeros(panels.shape)), 1e-9, [])
+        modelled = moment_product(equation.readout.layout, 1, world.size).sent
+        assert world.bytes_sent == pytest.approx(stepper.applications * modelled, rel=0.01)
 
         world.bytes_sent = 0
         recursion = LowRankRecursion(world, size, np.ones(terms), Limits(1e-9, np.inf, np.inf), lambda: None)

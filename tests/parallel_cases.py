@@ -20,6 +20,13 @@ def _plane(**tables):
     return problem("0.2*(u_xx + u_yy)", noise, "cos(x)", periodic(6), y=periodic(5), outputs=[0.33], **tables)
 
 
+def _wide(speed, end):
+    """Enough unknowns for the ranks to share the columns."""
+    noise, method = ["0.1*sin(y)*u_x", "0.3*cos(x)*u + 0.1"], {"name": "moments", "tolerance": 1e-4}
+    drift = f"0.02*(u_xx + u_yy) + {speed}*sin(x)*u_y"
+    return problem(drift, noise, "cos(x + y)", periodic(17), end, y=periodic(16), outputs=2, method=method)
+
+
 def _matrices(**method):
     x = np.linspace(0, 1, 120)
     drift = np.diff(np.eye(120), 2, prepend=0, append=0) * 50
@@ -56,7 +63,9 @@ CASES = {
     "tolerance": example3(9, method={"name": "wce", "tolerance": 1e-4}),
     "tolerance, low rank": example3(9, method={"storage": "lowrank", "tolerance": 1e-2}, outputs=2),
     "moments by Krylov": example3(9, method={"tolerance": 1e-6}),
-    "moments by Radau": _changing(5, method={"name": "moments", "tolerance": 1e-3}),
+    "moments by Radau": _changing(16, method={"name": "moments", "tolerance": 1e-3}),
+    "moments by Chebyshev": _wide(1, 3),
+    "moments by Dormand-Prince": _wide("cos(t)", 0.1),
     "sampling": _plane(method={"name": "montecarlo", "step": 0.25, "samples": 2500}, output={"moments": [3]}),
     "sampling to a tolerance": example3(6, method={"name": "montecarlo", "tolerance": 0.2}, outputs=1),
     "matrices, projected": _matrices(name="wce", storage="dense", tolerance=1e-2),
