@@ -41,7 +41,7 @@ class Panels:
 
     def product(self, left: Array, right: Array) -> Array:
         """This rank's part of leftᵀ right."""
-        return self.padded(left) @ self.cut(right)
+        return self.from_rows(right[:, self.held.start : self.held.stop].T @ left)
 
     def to_rows(self, part: Array) -> Array:
         """The rows `held` of the matrix."""
