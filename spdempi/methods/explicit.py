@@ -21,7 +21,7 @@ from spdempi.methods.moments import Goal
 from spdempi.runtime.runtime import Runtime
 from spdempi.runtime.saving import Share, State
 from spdempi.sde.equation import LinearSDE
-from spdempi.stepping.accuracy import VANISHED_WARNING, differences, relative_error
+from spdempi.stepping.accuracy import FINEST_TOLERANCE, VANISHED_WARNING, differences, relative_error
 from spdempi.stepping.alarms import require_finite
 from spdempi.stepping.history import History, Outcome, Recorder
 from spdempi.stepping.schedule import segments
@@ -139,7 +139,7 @@ class _Pass:
     def _bound_output(self, errors: Array, sizes: Array) -> None:
         """The mean's error enters the second moment, and the source of the variance, twice."""
         relative = float(np.nan_to_num(errors / sizes, nan=np.inf) @ (2, 1))
-        self.bound = max(self.bound, self.summed, relative)
+        self.bound = max(self.bound, self.summed, relative, FINEST_TOLERANCE)
 
     def _record(self) -> None:
         mean, rows = self.moments.mean.copy(), self.panels.to_rows(self.moments.covariance)
