@@ -72,7 +72,7 @@ def plans(job: Job) -> list[Plan]:
             lambda: 9,
             execute,
             notices,
-            True,
+            can_take_over=True,
             stores_covariance=keeping.covariance,
         )
     ]

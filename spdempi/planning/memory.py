@@ -16,7 +16,7 @@ def resources_of(world: World, budget: float | None) -> Resources:
     return Resources(world.size, world.nodes, ranks, min(memory, ranks * (room + INTERPRETER)), room)
 
 
-def _result_bytes(job: Job) -> float:
+def _result_bytes(job: Job, plan: Plan) -> float:
     points, modes = job.points, job.problem.output.modes
     covariances = 0 if job.covariance_output == "none" or not plan.stores_covariance else job.stored_covariances + 1
     mode_count = 0 if modes == "all" else min(modes, points)
@@ -29,12 +29,12 @@ def interpreter_bytes(job: Job) -> float:
 
 def memory_needed(job: Job, plan: Plan) -> float:
     """Bytes on the node of rank 0, with the interpreters and the result's covariance and modes."""
-    return plan.memory.on_first_node(job.resources) + _result_bytes(job) + interpreter_bytes(job)
+    return plan.memory.on_first_node(job.resources) + _result_bytes(job, plan) + interpreter_bytes(job)
 
 
 def process_bytes(job: Job, plan: Plan) -> float:
     """Bytes in the arrays of rank 0, which holds the most."""
-    return plan.memory.root + plan.memory.each_rank + _result_bytes(job)
+    return plan.memory.root + plan.memory.each_rank + _result_bytes(job, plan)
 
 
 def fits_in_process(job: Job, plan: Plan) -> bool:
