@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import choice, core, high_rank, moment_rivals, sampling_rivals, scaling, waste
+from benchmarks import choice, core, high_rank, homogeneous, moment_rivals, sampling_rivals, scaling, waste
 
 BENCHMARKS = {
     "tables": core.tables,
@@ -13,9 +13,12 @@ BENCHMARKS = {
     "example3": moment_rivals.example3,
     "diffrax": sampling_rivals.diffrax_example1,
     "mixing": sampling_rivals.mixing,
-    "in-time": waste.in_time,
+    "in_time": waste.in_time,
     "waste": waste.waste,
     "ranks": scaling.two_ranks,
+    "blocks": homogeneous.blocks,
+    "blocks_by_size": homogeneous.blocks_by_size,
+    "blocks_on_ranks": homogeneous.blocks_on_ranks,
     "cells": high_rank.cells,
     "pulses": high_rank.pulses,
     "cells_on_ranks": high_rank.cells_on_ranks,

@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.core import dense_case
 from benchmarks.measuring import ONE_THREAD, job, launched, report
-from spdempi.planning.traffic import distributed_stage, lowrank_stage, moment_product
+from spdempi.planning.traffic import block_run, distributed_stage, lowrank_stage, moment_product
 from spdempi.results.summary import in_units
 
 
@@ -30,14 +30,19 @@ def two_ranks() -> None:
 
 
 def model() -> None:
-    """A MODEL, not a measurement: one stage, or one product of the moment equation, with one core for each rank."""
-    routes = "".join(f" {route}: time | memory | sent |" for route in ("Distributed", "Low rank", "Moment equation"))
-    print(f"| Ranks |{routes}\n" + "|---" * 10 + "|")
+    """A MODEL, not a measurement: one stage, one product of the moment equation or a run by blocks, with one core for
+    each rank.
+    """
+    routes = "".join(
+        f" {route}: time | memory | sent |" for route in ("Distributed", "Low rank", "Moment equation", "Blocks")
+    )
+    print(f"| Ranks |{routes}\n" + "|---" * 13 + "|")
     for ranks in (8, 32, 128, 512, 1024):
         stages = (
             distributed_stage(size=4096, terms=15, ranks=ranks),
             lowrank_stage(size=1024**2, terms=5, rank=130, ranks=ranks),
             moment_product(layout=(256, 256), transport=0, ranks=ranks),
+            block_run(count=256**2, inner=1, blocks=4096, outputs=11, seconds_each=1.0, ranks=ranks),
         )
         cells = [f"{each.seconds:.2g} s | {in_units(each.memory)} | {in_units(each.sent)}" for each in stages]
         print(f"| {ranks:,} | {' | '.join(cells)} |")

@@ -6,6 +6,7 @@ import sys
 import time
 from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -22,10 +23,12 @@ from spdempi.covariance.panels import Panels
 from spdempi.covariance.spread import DistributedMap, shares, terms_needed
 from spdempi.covariance.stage_map import Moments
 from spdempi.errors import Stopped
+from spdempi.methods.block_sums import _Sums
+from spdempi.methods.by_blocks import BlockEquations
 from spdempi.methods.chaos import WienerChaos
 from spdempi.methods.chebyshev import Chebyshev
 from spdempi.methods.explicit_step import Gauge
-from spdempi.planning.traffic import distributed_stage, lowrank_stage, moment_product
+from spdempi.planning.traffic import block_run, distributed_stage, lowrank_stage, moment_product
 from spdempi.problem.problem import read_problem
 from spdempi.runtime import machine, mpi
 from spdempi.runtime.checkpoint_file import CheckpointFile
@@ -125,6 +128,11 @@ def traffic():
         stepper.step(0, 0.1, Moments(equation.initial_mean, np.zeros(panels.shape)), 1e-9, [])
         modelled = moment_product(equation.readout.layout, 1, world.size).sent
         assert world.bytes_sent == pytest.approx(stepper.applications * modelled, rel=0.01)
+
+        setup = setup_of(CASES["blocks"])
+        equation, world.bytes_sent = setup.discretization.equation, 0
+        _Sums(BlockEquations(equation, equation.waves, [0, 1, 2]), 0).over_ranks(SimpleNamespace(world=world))
+        assert world.bytes_sent == block_run(equation.waves.count, equation.waves.inner, 1, 3, 0, world.size).sent
 
         world.bytes_sent = 0
         recursion = LowRankRecursion(world, size, np.ones(terms), Limits(1e-9, np.inf, np.inf), lambda: None)

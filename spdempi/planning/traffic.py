@@ -10,6 +10,7 @@ from spdempi.covariance.lowrank import PROBES, SPECIAL_ROWS, rows_per_group
 from spdempi.covariance.panels import panel_shape
 from spdempi.covariance.routes import stage_seconds
 from spdempi.covariance.spread import rounds_needed
+from spdempi.methods.exponential import LARGEST_DIMENSION
 from spdempi.sde.lines import LONGEST_LINE
 from spdempi.speeds import BYTE, CALL, FLOP, LATENCY, TOUCH, eigh_seconds
 
@@ -48,6 +49,13 @@ def moment_product(layout: tuple[int, ...], transport: int, ranks: int) -> Stage
     messages = (1 + transport) * (ranks - 1) * count * LATENCY + moved * BYTE + _summing_seconds(summed, ranks)
     seconds = entries * (flops * FLOP + touches * TOUCH) + (120 + count * 25) * (1 + transport) * CALL + messages
     return StageModel(seconds, 8.0 * entries * (8 + bool(transport)), moved + summed)
+
+
+def block_run(count: int, inner: int, blocks: int, outputs: int, seconds_each: float, ranks: int) -> StageModel:
+    """A whole run by blocks. The first is solved alone; the others need no message until the outputs are summed."""
+    summed = 8.0 * outputs * (6 * count * inner + 1)  # complex diagonals, two complex sections, and the error
+    seconds = (1 + math.ceil((blocks - 1) / ranks)) * seconds_each + _summing_seconds(summed, ranks)
+    return StageModel(seconds, 2 * summed + 16.0 * (LARGEST_DIMENSION + 20) * count * inner**2, summed)
 
 
 def lowrank_stage(size: int, terms: int, rank: int, ranks: int) -> StageModel:

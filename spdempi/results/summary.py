@@ -6,7 +6,19 @@ from typing import Any
 from spdempi.arrays import Array
 from spdempi.results.layout import dimensions, has_grid, spatial_dimensions
 
-_SETTINGS = ("order", "level", "modes", "substeps", "step", "stages", "samples", "seed", "tolerance", "covariance_rank")
+_SETTINGS = (
+    "order",
+    "level",
+    "modes",
+    "substeps",
+    "step",
+    "stages",
+    "samples",
+    "seed",
+    "tolerance",
+    "covariance_rank",
+    "blocks",
+)
 _TIMINGS = {
     "setup": "set-up",
     "step1": "Step 1",
