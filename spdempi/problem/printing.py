@@ -122,7 +122,7 @@ def domain_text(axes: tuple[Axis, ...]) -> str:
         parts = [f"{axis.name} in [{axis.interval[0]:g}, {axis.interval[1]:g}]", " | ".join(walls)]
         parts += ["periodic"] * (axis.kind == "periodic")
         if axis.breaks:
-            parts.append(f"breaks at {' '.join(f'{each:.6g}' for each in axis.breaks)}")
+            parts.append(f"breaks at {', '.join(f'{each:.6g}' for each in axis.breaks)}")
         elif "line" in axis.kind:
             parts.append(f"center {axis.center:g}, " * (axis.kind == "line") + f"scale {axis.scale:g}")
         return ", ".join(filter(None, [*parts, f"{axis.points} points"]))

@@ -17,12 +17,18 @@ from spdempi.problem.problem import Pde
 from spdempi.problem.tree import Node
 from spdempi.sde.traits import ODD_FRACTIONS
 from spdempi.spectral.harmonics import is_held_exactly
+from spdempi.spectral.spots import Spans, sampled_spots, solved_spots
 from spdempi.spectral.survey import Lines, Survey, survey, values_along
 
 _CELLS, _CELLS_FOR_PYTHON = 128, 4096  # of a first sample; a Python function shows nothing but its values
 _ROUND_OFF = 1e-6  # of its size: with less variation, the round-off of a datum would pass for a feature
 _FAR = np.geomspace(1e-12, 1e12, 400)  # distances at which an unbounded axis is first sampled
 _MOST_MEMBERS, _MOST_PLACES, _MOST_LINES = 48, 8, 200  # beyond these, a sample stands for all
+_MOST_PLACES_IN_A_PLANE, _MOST_CROSSED_SPOTS = 24, 3  # lines are cheap with one other variable; with two, 14² fit
+_MOST_PASSES = 3  # through the places found so far; each comes nearer to the tips of a shape
+NEGLIGIBLE = 1e-4  # of a bump's height; the grid grows later if the solution is not negligible enough at its ends
+_FAINTEST = 1e-13  # of a datum's size: a lower bump may be round-off
+_RISE, _VALLEY = 10, 8  # a bump is separate if it is so many times higher than so many samples in a row before it
 
 
 class Datum(NamedTuple):
@@ -105,9 +111,40 @@ class Profile:
         return float(distances[self.values < peaks / 2].min(initial=math.inf))
 
     @cached_property
+    def faint_bumps(self) -> list[float]:
+        """The feet and peaks of a load's separate low bumps, beyond its high ones. They may hold much, or grow."""
+        if not self.datum.is_load:
+            return []
+        points, sizes = self.survey.points, np.abs(self.values).max(axis=0)
+        return [float(points[::way][index]) for way in (1, -1) for index in _later_bumps(sizes[::way])]
+
+    def telling_places(self, most: int) -> Array:
+        """Some of its places: those where it is furthest from its usual value, and a sample of all."""
+        places = np.unique(self.survey.places)
+        if len(places) <= most:
+            return places
+        sizes = np.abs(self.at(places) - np.median(self.values, axis=1, keepdims=True)).max(axis=0)
+        order = np.argsort(-sizes, kind="stable")
+        return np.append(places[order[: most // 2]], _sampled(places[order[most // 2 :]].tolist(), most // 2))
+
+    @cached_property
     def knots(self) -> Array:
         """Where its tables have kinks."""
         return np.concatenate([[], *(given.knots.get(self.name, []) for given in givens(self.datum.node))])
+
+
+def _later_bumps(sizes: Array) -> Iterator[int]:
+    """The indices of the foot, the peak and the other foot of each, after the last size that is not negligible."""
+    floor, peak = _FAINTEST * sizes.max(), int(sizes.argmax())
+    end = int(np.flatnonzero(sizes >= NEGLIGIBLE * sizes[peak])[-1])
+    while len(tail := sizes[end:]) > _VALLEY and (np.diff(tail) > 0).any():
+        valleys = np.minimum.accumulate(np.lib.stride_tricks.sliding_window_view(tail, _VALLEY).max(axis=1))
+        rises = end + _VALLEY + np.flatnonzero(tail[_VALLEY:] > np.maximum(_RISE * valleys[:-1], floor))
+        if not len(rises):
+            return
+        peak = int(rises[0] + sizes[rises[0] :].argmax())
+        start, end = (rises[0] + np.flatnonzero(sizes[rises[0] :] >= NEGLIGIBLE * sizes[peak])[[0, -1]]).tolist()
+        yield from (start - 1, peak, min(end + 1, len(sizes) - 1))
 
 
 def profiles(pde: Pde, spans: Mapping[str, tuple[float, float]]) -> list[Profile]:
@@ -129,7 +166,7 @@ def typical_lines(spans: Mapping[str, tuple[float, float]], along: str = "") -> 
 
 
 def _profiles_of(datum: Datum, axes: Mapping[str, Axis], spans: Mapping[str, tuple[float, float]]) -> list[Profile]:
-    """A first survey along typical lines finds each variable's places. If there are any, a second goes through them."""
+    """A first survey along typical lines finds each variable's places. Later ones go through them, and its spots."""
     node, inside = datum.node, givens(datum.node)
     if not all(callable(given.content) for given in inside):
         return []
@@ -161,11 +198,28 @@ def _profiles_of(datum: Datum, axes: Mapping[str, Axis], spans: Mapping[str, tup
         ]
         return Profile(datum, name, lines, found, poles)
 
-    first = [along(name, typical) for name in names]
-    if len(names) < 2 or not any(each.survey.places for each in first):
-        return first
-    places = {each.name: np.append(typical[each.name], _sampled(each.survey.places, _MOST_PLACES)) for each in first}
-    return [along(name, places) for name in names]
+    latest = [along(name, typical) for name in names]
+    if len(names) < 2 or not (inside or any(each.survey.places for each in latest)):
+        return latest
+    in_a_plane = len(names) == 2 and not choices
+    most, most_spots = (_MOST_PLACES_IN_A_PLANE,) * 2 if in_a_plane else (_MOST_PLACES, _MOST_CROSSED_SPOTS)
+    spots = {} if datum.role == "kernel" else _spots(latest, spans, {name: each[0] for name, each in choices.items()})
+    kept = {name: np.append(typical[name], spots.get(name, [])[:most_spots]) for name in names}
+    if not any(each.survey.places or len(spots.get(each.name, [])) for each in latest):
+        return latest
+    for _ in range(_MOST_PASSES):
+        places = {each.name: np.append(kept[each.name], each.telling_places(most)) for each in latest}
+        latest = [along(name, places) for name in names]
+        if not any(each.survey.jumps for each in latest):
+            break
+    return latest
+
+
+def _spots(first: Sequence[Profile], spans: Spans, fixed: Mapping[str, float]) -> dict[str, Array]:
+    node, spans = first[0].datum.node, {each.name: spans[each.name] for each in first}
+    if givens(node):
+        return sampled_spots(node, spans, {each.name: each.knots for each in first}, fixed)
+    return solved_spots(node, spans, typical_lines(spans), fixed)
 
 
 def _first_sample(low: float, high: float, cells: int) -> Array:

@@ -9,10 +9,9 @@ import numpy as np
 from spdempi.errors import InputError
 from spdempi.problem.domain import Axis
 from spdempi.problem.problem import Pde
-from spdempi.spectral.data import Profile, typical_lines
+from spdempi.spectral.data import NEGLIGIBLE, Profile, typical_lines
 from spdempi.spectral.survey import values_along
 
-_NEGLIGIBLE = 1e-4  # of a datum's size; the grid grows later if the solution is not negligible enough at its ends
 _WIDTHS = 6  # of √(κ t), over which diffusion spreads the solution
 
 
@@ -32,7 +31,8 @@ def expected_span(
     places = [each for each in axis.edges if math.isfinite(each)]
     for profile in [each for each in profiles if each.datum.is_load and each.name == axis.name]:
         points, sizes = profile.survey.points, np.abs(profile.values).max(axis=0)
-        present = np.flatnonzero(sizes > _NEGLIGIBLE * sizes.max())
+        present = np.flatnonzero(sizes > NEGLIGIBLE * sizes.max())
+        present = np.union1d(present, np.searchsorted(points, profile.faint_bumps))
         if any(
             math.isinf(end) and index in present for end, index in zip(axis.interval, (0, len(points) - 1), strict=True)
         ):

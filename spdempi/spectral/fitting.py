@@ -70,7 +70,9 @@ def fitted_elements(
     length = span[1] - span[0]
     breaks = list(axis.breaks)
     for profile in profiles:
-        breaks += [*profile.survey.breaks, *profile.survey.oblique[:1], *profile.survey.oblique[-1:]]
+        oblique = sorted(profile.survey.jumps) or profile.survey.oblique
+        breaks += [*profile.survey.breaks, *oblique[:1], *oblique[-1:]]
+        breaks += profile.faint_bumps if "line" in axis.kind else []
         breaks += list(profile.knots) if len(profile.knots) <= _MOST_KNOTS else []
     smooth = [each for each in profiles if not each.survey.oblique]  # no element can follow an oblique jump
 

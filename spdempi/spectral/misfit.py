@@ -12,7 +12,7 @@ from spdempi.problem.domain import Axis
 from spdempi.spectral.bases.basis import Basis
 from spdempi.spectral.bases.rules import legendre_rule
 from spdempi.spectral.data import Profile
-from spdempi.spectral.fitting import fitted_elements, with_tails
+from spdempi.spectral.fitting import NARROWEST, fitted_elements, with_tails
 from spdempi.spectral.tails import tails
 
 _GAUSS = legendre_rule(3, left=False, right=False)
@@ -20,6 +20,7 @@ _SHOWS = 1e-3  # of what is lost: the share of one coefficient in a spike a mill
 _AMPLE = 512  # Fourier points, which hold whatever the first sample of a survey finds smooth
 _LARGEST_PRODUCT = 2**23  # entries of an interpolation matrix
 _NODES_PER_CELL, _CELL_NODES = 4, 16  # a cell of the quadrature spans that many of the grid's nodes, and has its own
+_OBLIQUE_CELLS = {1: 0, 2: 64, 3: 6}  # across a jump along a curve, by the number of axes: a few million points in all
 
 
 class Misfit(NamedTuple):
@@ -139,9 +140,22 @@ def is_rough(axis: Axis, profile: Profile) -> bool:
     return profile.survey.rough or (axis.kind == "periodic" and (jumps or kinks))
 
 
+def _cuts_across(jumps: Sequence[float], span: tuple[float, float], cells: int) -> list[float]:
+    """No cell can follow a curve, so small ones cover it: half of them evenly, and half where most jumps were seen."""
+    if len(places := np.unique(jumps)) < 2 or not cells:
+        return []
+    shares = (np.linspace(0, 1, len(places)) + (places - places[0]) / np.ptp(places)) / 2
+    cuts = np.interp(np.linspace(0, 1, cells + 1), shares, places)
+    margins = np.ptp(places) * np.geomspace(1 / cells, 1 / 2, 1 + cells // 16)  # for tips that lie between the lines
+    cuts = np.concatenate([places[0] - margins[::-1], cuts, places[-1] + margins])
+    distinct = np.diff(cuts, prepend=-np.inf) > NARROWEST * (span[1] - span[0])
+    return list(cuts[distinct & (span[0] < cuts) & (cuts < span[1])])
+
+
 def quadrature_axis(basis: Basis, profiles: Sequence[Profile], span: tuple[float, float], axes: int) -> Axis:
     """Elements that hold these data and, many times over, every function of the basis."""
     cells = [*basis.nodes[::_NODES_PER_CELL], *basis.axis.breaks]
+    cells += [cut for each in profiles for cut in _cuts_across(each.survey.jumps, span, _OBLIQUE_CELLS[axes])]
     seen = [each.survey.points[np.abs(each.values).max(axis=0) > 1e-12 * largest(each.values)] for each in profiles]
     reach = np.concatenate([span, basis.nodes, *seen])
     span = (reach.min(), reach.max()) if basis.decaying else span

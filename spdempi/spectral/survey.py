@@ -17,6 +17,7 @@ _ZOOM, _MOST_ZOOMS, _MOST_PLACES = 8, 14, 600  # finds a feature 1e-14 as wide a
 _GENTLE = 0.7  # a function whose argument changes by less between samples has nothing hidden between them
 _FLAT = 1e-10  # of its value: an extremum that changes by less has been located
 _BISECTIONS = 64
+_JUMP = 1e-9  # of the value: a smaller change across a zero is a slope or round-off
 _HIGH_POWER = 20  # from which a power of a smooth function is a narrow peak
 _NUDGE = 1e-4  # of the other variables' range: a zero that moves when they change so much is no break
 
@@ -27,13 +28,15 @@ Lines = Mapping[str, Array]
 @dataclass
 class Survey:
     """`points` are samples that show all of an expression. `places` are where it changes quickly, and `breaks` those of
-    them where it jumps or kinks on every line alike. A jump that is `oblique` lies elsewhere on each line.
+    them where it jumps or kinks on every line alike. A jump that is `oblique` lies elsewhere on each line. `jumps` are
+    those of the oblique places where the value itself is seen to jump.
     """
 
     points: Array
     places: list[float] = field(default_factory=list)
     breaks: list[float] = field(default_factory=list)
     oblique: list[float] = field(default_factory=list)
+    jumps: list[float] = field(default_factory=list)
     rough: bool = False
 
 
@@ -53,10 +56,10 @@ def values_along(node: Node, name: str, points: Array, lines: Lines, delta: floa
 def survey(node: Node, name: str, points: Array, lines: Lines, movable: Mapping[str, float]) -> Survey:
     """Along the variable `name`, from these rising `points`. `movable` has the ranges of the continuous variables."""
     found = Survey(points)
-    for kind, argument in _arguments(node, name, set()):
+    for kind, argument in arguments(node, name, set()):
         _zoom(found, kind, argument, name, lines)
         if kind == "switch":
-            _find_zeros(found, argument, name, lines, movable)
+            _find_zeros(found, node, argument, name, lines, movable)
     if found.breaks:  # the kink of abs(x - a) does not show in heaviside(w - abs(x - a))
         breaks = np.array(found.breaks)
         nearby = found.points[
@@ -67,7 +70,7 @@ def survey(node: Node, name: str, points: Array, lines: Lines, movable: Mapping[
     return found
 
 
-def _arguments(node: Node, name: str, seen: set[int]) -> Iterator[tuple[str, Node]]:
+def arguments(node: Node, name: str, seen: set[int]) -> Iterator[tuple[str, Node]]:
     """From the inside out: each "switch" whose sign picks a branch, each argument of a "smooth" function, and each that
     is "singular" at zero.
     """
@@ -75,7 +78,7 @@ def _arguments(node: Node, name: str, seen: set[int]) -> Iterator[tuple[str, Nod
         return
     seen.add(id(node))
     for arg in node.args:
-        yield from _arguments(arg, name, seen)
+        yield from arguments(arg, name, seen)
     first, last = node.args[0], node.args[-1]
     whole_power = node.op == "^" and last.op == "number" and last.value.is_integer() and last.value >= 0
     if node.op in ("heaviside", "sign", "abs", "delta", "atan2"):
@@ -97,7 +100,7 @@ def _arguments(node: Node, name: str, seen: set[int]) -> Iterator[tuple[str, Nod
 
 def _zoom(found: Survey, kind: str, argument: Node, name: str, lines: Lines) -> None:
     """Add points about each zero and extremum of the argument, until it changes gently there."""
-    centres = np.zeros(0)
+    centres = reaches = np.zeros(0)
     for _ in range(_MOST_ZOOMS):
         points, values = found.points, values_along(argument, name, found.points, lines)
         if kind == "smooth" and largest(values[:, 1:] - values[:, :-1]) <= _GENTLE:
@@ -121,12 +124,14 @@ def _zoom(found: Survey, kind: str, argument: Node, name: str, lines: Lines) -> 
             break
         starts, widths = points[cells], np.diff(points)[cells]
         found.points = np.union1d(points, starts[:, None] + widths[:, None] * np.arange(1, _ZOOM) / _ZOOM)
-        settled = np.abs(centres[:, None] - starts).min(axis=1) > 4 * widths.max() if len(centres) else []
-        centres = np.append(centres[settled], (starts + widths)[np.diff(cells, prepend=-2) > 1])
+        settled = np.abs(centres[:, None] - starts).min(axis=1) > reaches  # the others are now known better
+        leading = np.diff(cells, prepend=-2) > 1
+        centres = np.append(centres[settled], (starts + widths)[leading])
+        reaches = np.append(reaches[settled], 2 * widths[leading])
     found.places += centres.tolist()
 
 
-def _find_zeros(found: Survey, switch: Node, name: str, lines: Lines, movable: Mapping[str, float]) -> None:
+def _find_zeros(found: Survey, node: Node, switch: Node, name: str, lines: Lines, movable: Mapping[str, float]) -> None:
     points = found.points
     signs = np.sign(values_along(switch, name, points, lines))
     line, cell = np.nonzero((signs[:, 1:] != signs[:, :-1]) & np.isfinite(signs[:, 1:] + signs[:, :-1]))
@@ -149,6 +154,10 @@ def _find_zeros(found: Survey, switch: Node, name: str, lines: Lines, movable: M
     stays = sign_at(zeros - 1000 * gap, nudged) != sign_at(zeros + 1000 * gap, nudged)
     found.breaks += np.unique(zeros[stays]).tolist()
     found.oblique += np.unique(zeros[~stays]).tolist()
+    if not stays.all():
+        sides = np.stack([low - gap, high + gap], axis=1).clip(points[0], points[-1])
+        left, right = np.nan_to_num(values_along(node, name, sides, own), posinf=0, neginf=0).T
+        found.jumps += np.unique(zeros[~stays & (np.abs(right - left) > _JUMP * largest(left))]).tolist()
     zeros = np.unique(zeros)
     found.places += [*zeros.tolist(), *((zeros[1:] + zeros[:-1]) / 2).tolist()]
     beside = np.concatenate([high + gap, low - gap]).clip(points[0], points[-1])
