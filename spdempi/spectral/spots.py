@@ -11,6 +11,7 @@ from spdempi.spectral.survey import Lines, arguments, values_along
 
 _MOST_ARGUMENTS, _NEIGHBOURS = 48, 4  # the sides of one shape are written close together, so only those are paired
 _STEPS, _SETTLED = 30, 1e-8  # of Newton's method, which only halves the distance to a double zero; of the spans
+_FREE_STEPS, _CLOSING = 2, 0.8  # after the first few, steps that shrink more slowly lead to no root
 _DIFFERENCE = 1e-5  # of the spans: the step of a derivative, large enough that round-off spares a second one
 _LATTICE = 2**16  # points, which take about a millisecond
 _MOST_KNOTS = 512  # of a table along one axis, up to which the lattice holds them all
@@ -58,14 +59,16 @@ def _roots(system: Callable[[Array], Array], start: Array) -> Array:
     """Those (starts, variables) points in the unit cube to which Newton's method leads, without the starts."""
     steps, points = _DIFFERENCE * np.eye(start.shape[1]), start
     steps = np.concatenate([0 * steps[:1], steps, -steps])
-    for _ in range(_STEPS):
+    moves = np.ones(len(start))
+    for step in range(_STEPS):
         values = np.nan_to_num(system(points[:, None] + steps), posinf=0, neginf=0)
         ahead, behind = np.split(values[:, 1:], 2, axis=1)
         inverse = np.linalg.pinv((ahead - behind) / (2 * _DIFFERENCE), rcond=_SETTLED)
-        before, points = points, (points - np.nan_to_num((values[:, :1] @ inverse)[:, 0])).clip(0, 1)
-        if largest(points - before) < _SETTLED:
+        before, last, points = points, moves, (points - np.nan_to_num((values[:, :1] @ inverse)[:, 0])).clip(0, 1)
+        moves = np.abs(points - before).max(axis=1)
+        if not ((moves > _SETTLED) & ((moves < _CLOSING * last) | (step < _FREE_STEPS))).any():
             break
-    moves, paths = (np.abs(points - each).max(axis=1) for each in (before, start))
+    paths = np.abs(points - start).max(axis=1)
     return np.asarray(points[(moves < _DIFFERENCE) & (paths > _DIFFERENCE)])
 
 
