@@ -13,9 +13,9 @@ _MOST_ARGUMENTS, _NEIGHBOURS = 48, 4  # the sides of one shape are written close
 _STEPS, _SETTLED = 30, 1e-8  # of Newton's method, which only halves the distance to a double zero; of the spans
 _FREE_STEPS, _CLOSING = 2, 0.8  # after the first few, steps that shrink more slowly lead to no root
 _DIFFERENCE = 1e-5  # of the spans: the step of a derivative, large enough that round-off spares a second one
-_LATTICE = 2**16  # points, which take about a millisecond
+_LATTICE = 2**16  # points, which take a few milliseconds
 _MOST_KNOTS = 512  # of a table along one axis, up to which the lattice holds them all
-_STANDS_OUT, _NOISE = 4, 1e-9  # times the median roughness, and of the size: a slice with more holds a spot
+_STANDS_OUT, _NOISE = 4, 1e-6  # times the median roughness, and of the size: a slice with more holds a spot
 
 Spans = Mapping[str, tuple[float, float]]
 
@@ -84,12 +84,14 @@ def sampled_spots(node: Node, spans: Spans, knots: Mapping[str, Array], fixed: M
     lines = {name: each.ravel() for name, each in zip(others, mesh, strict=True)}
     values = values_along(node, last, sides[last], lines | {name: np.array([each]) for name, each in fixed.items()})
     values = np.where(np.isfinite(values), values, 0.0).reshape([len(each) for each in sides.values()])
-    bends, found = [np.abs(np.diff(values, 2, axis=dim)) for dim in range(values.ndim)], {}
+    bends, found = [np.abs(np.diff(values, 4, axis=dim)) for dim in range(values.ndim)], {}
     for dim, (name, side) in enumerate(sides.items()):
         across = tuple(each for each in range(values.ndim) if each != dim)
         roughness = np.max([bends[each].max(axis=across) for each in across], axis=0)
         marked = np.flatnonzero(roughness > max(_STANDS_OUT * np.median(roughness), _NOISE * largest(values), TINY))
         runs = [run for run in np.split(marked, 1 + np.flatnonzero(np.diff(marked) > 1)) if len(run)]
         runs.sort(key=lambda run: -roughness[run].max())
-        found[name] = side[[each for run in runs for each in (run[len(run) // 2], run[roughness[run].argmax()])]]
+        # One slice for each, since every line through a curved jump adds elements: the middle one of the roughest.
+        roughest = [run[roughness[run] > roughness[run].max() / 2] for run in runs]
+        found[name] = side[[run[len(run) // 2] for run in roughest]]
     return found
