@@ -87,7 +87,7 @@ def test_the_truncation_error_is_estimated():
 
 
 def test_a_long_axis_needs_no_matrix():
-    tables = {"method": {"tolerance": 1e-4}, "run": {"memory": "450 MB"}}
+    tables = {"method": {"name": "wce", "tolerance": 1e-4}, "run": {"memory": "450 MB"}}
     result = spdempi.solve(problem("0.125*u_xx", ["0.5*u_x"], "cos(x)", periodic(8192), **tables))
     assert result.attrs["storage"] == "lowrank"
     assert error(result.second_moment[-1], (1 + np.exp(-0.5) * np.cos(2 * result.x)) / 2) < 1e-4
