@@ -15,6 +15,7 @@ _LARGEST_MATRIX = 1024  # whose eigenvalues take a second
 _LEFT_BEHIND = 3e-15  # of a field's size, when it decays
 _NOTICEABLE = 1e-3  # without a tolerance, round-off below this is lost in the error of the step or the sample
 _NEGLIGIBLE = 1e-3  # of the error allowed: a bound below it spares the measurement
+_HARMLESS = 0.1  # the same for a stiff drift, whose measurement can cost as much as the solve
 _RESCALINGS = np.array([0.7311, 0.9173, 1.1937, 1.4159])  # each makes the drift round differently
 _MARGIN = 10  # for the many operations of a method, where one is measured
 
@@ -51,7 +52,7 @@ def _from_stiffness(equation: LinearSDE, outcome: Outcome, allowed: float) -> fl
     It is measured on one long implicit step R, twice: as L(c s)/c - L s, and as the error in R s = s + span R L s.
     """
     bound, history = _MARGIN * EPSILON * equation.rates.fastest * equation.end, outcome.history
-    if bound < _NEGLIGIBLE * allowed:
+    if bound < _HARMLESS * allowed:
         return bound
     readout, time = equation.readout, equation.end * (1 - 1e-9)  # before any jump at the end
     fields = np.array([history.entries["mean"][-1], history.entries["sections"][-1][0]])
