@@ -12,11 +12,12 @@ def two_ranks() -> None:
     method = {"name": "wce", "step": 0.1, "order": 1, "substeps": 1, "truncation": 5e-5}
     rich = job("mixing_2d", 128, method=method)  # its flows have many harmonics, and it uses the transforms
     rich["equation"]["noise"] = ["sigma*exp(sin(y))/2*u_x", "sigma*exp(cos(x))/2*u_y"]
+    low_rank = {"name": "wce", "storage": "lowrank", "tolerance": 1e-3}
     cases = {
         "Distributed recursion": (dense_case(10, recursion="distributed"), "seconds_step3"),
         "Low rank, 128² with many harmonics": (rich, "seconds_lowrank"),
-        "Low rank, 256²": (job("mixing_2d"), "seconds_lowrank"),
-        "Low rank, 32³": (job("mixing_3d"), "seconds_lowrank"),
+        "Low rank, 256²": (job("mixing_2d", method=low_rank), "seconds_lowrank"),
+        "Low rank, 32³": (job("mixing_3d", method=low_rank), "seconds_lowrank"),
     }
     for name, (config, timing) in cases.items():
         pairs = [[launched(config, ranks, **ONE_THREAD)[0].attrs[timing] for ranks in (1, 2)] for _ in range(3)]
@@ -44,5 +45,5 @@ def model() -> None:
             moment_product(layout=(256, 256), transport=0, ranks=ranks),
             block_run(count=256**2, inner=1, blocks=4096, outputs=11, seconds_each=1.0, ranks=ranks),
         )
-        cells = [f"{each.seconds:.2g} s | {in_units(each.memory)} | {in_units(each.sent)}" for each in stages]
+        cells = [f"{each.seconds:.3g} s | {in_units(each.memory)} | {in_units(each.sent)}" for each in stages]
         print(f"| {ranks:,} | {' | '.join(cells)} |")
