@@ -128,7 +128,9 @@ def blocks() -> None:
     _race(
         "Batchelor, 256²", batchelor(256), "second_moment", lambda: batchelor_script(256, 20), batchelor_script(256, 50)
     )
-    _race("Anderson, 128²", anderson(128), "second_moment", lambda: anderson_script(128, 104), anderson_script(128, 200))
+    _race(
+        "Anderson, 128²", anderson(128), "second_moment", lambda: anderson_script(128, 104), anderson_script(128, 200)
+    )
     exact = forced_channel_script(256, 80)
     _race("Forced channel, 256 x 48", forced_channel(256), "energy", lambda: forced_channel_script(256, 48), exact)
 
