@@ -111,3 +111,46 @@ def test_the_modes_of_several_blocks(monkeypatch):
     modes, covariance = blocks.modes.reshape(10, -1), dense.covariance[-1].reshape(144, 144)
     assert error(blocks.mode_variance, dense.mode_variance) < 1e-6
     assert error(modes @ covariance * (np.pi / 6) ** 2, blocks.mode_variance[:, None] * modes) < 1e-5
+
+
+TRAPS = {
+    "a correlation that is homogeneous only along the diagonal": problem(
+        "0.2*(u_xx + u_yy)",
+        [{"term": "1", "correlation": "exp(-(sin(x - y) - sin(x2 - y2))^2/4)"}],
+        "0",
+        periodic(12),
+        y=periodic(12),
+    ),
+    "a velocity whose variance touches zero": problem(
+        "0.2*(u_xx + u_yy)",
+        [{"term": "0.5*u_y", "correlation": "(2 + cos(x - x2))*sin(y)*sin(y2)/3"}],
+        "sin(y)",
+        periodic(6),
+        y=periodic(24),
+        calculus="stratonovich",
+    ),
+}
+
+
+@pytest.mark.parametrize("case", TRAPS)
+def test_a_field_is_expanded_where_its_variance_does_not_tell_enough(case):
+    dense = spdempi.solve(TRAPS[case] | {"method": {"name": "moments", "storage": "dense", "tolerance": 1e-7}})
+    assert error(spdempi.solve(TRAPS[case]).variance[-1], dense.variance[-1]) < 1e-6
+
+
+@pytest.mark.parametrize("random", [False, True])
+def test_a_faint_wave_that_outlasts_the_others_has_its_block(random):
+    waves, method = ["cos(5*x)", "1e-8*cos(x)"], {"storage": "blocks", "tolerance": 1e-5}
+    noise, start, keys = ([], "0", {"initial_noise": waves}) if random else (["u/2"], " + ".join(waves), {})
+    result = spdempi.solve(problem("u_xx + 20*u", noise, start, periodic(12), method=method, **keys))
+    fast, slow = np.exp(-5) * np.cos(5 * result.x), 1e-8 * np.exp(19) * np.cos(result.x)
+    assert error(result.variance[-1], fast**2 + slow**2 if random else np.expm1(0.25) * (fast + slow) ** 2) < 1e-5
+
+
+def test_a_weak_source_meets_a_decaying_start():
+    config = problem("u_xx + 1e-4*cos(x)", ["u"], "cos(5*x)", periodic(12))
+    blocks, dense = (
+        spdempi.solve(config | {"method": {"name": "moments", "storage": storage, "tolerance": 1e-4}})
+        for storage in ("blocks", "dense")
+    )
+    assert error(blocks.variance[-1], dense.variance[-1]) < 2e-4

@@ -40,11 +40,9 @@ class BlockEquations:
     def differences(self) -> Array:
         """The positions of the d whose blocks are not zero: 0 first, and one of each pair d and -d."""
         waves = self.waves
-        amplitudes = np.zeros(waves.count)
-        amplitudes[self.support] = np.abs(np.delete(self.start, waves.inner, axis=1)).max(axis=1, initial=0)
-        amplitudes[0] = largest(amplitudes[1:]) * (0 in self.support)  # an offset must not hide the rest
+        reached = np.isin(np.arange(waves.count), self.support)[None, :, None] * (not self.equation.additive)
         present = np.arange(waves.count) == 0
-        for rows in (self.factor, self.forcing, amplitudes[None, :, None] * (not self.equation.additive)):
+        for rows in (_levelled(self.factor), _levelled(self.forcing), reached):
             if rows.any():  # Σ_k w(k) X(k), for weights with no pattern
                 weights = 2 + scrambled(2, waves.count, rows.shape[2]) / 2
                 left, right = (waves.transform((rows * each).sum(axis=2).T) for each in weights)
@@ -135,16 +133,16 @@ class BlockEquations:
         left, right = self._mean_drift[lefts], adjoint(self._mean_drift[rights])
         seen, shape = min(width, waves.inner + 1), (len(pairs), width, width)
 
-        def outer(output: int) -> Array:
-            mean = self._extended_means[output]
+        def outer(mean: Array) -> Array:
             return np.asarray(mean[lefts, :, None] * mean[rights, None].conj())
 
         def pushed(moment: Array) -> Array:
             return block.pushed(pairs, moment[:, :seen, :seen])
 
-        moment = outer(0)
+        # Each entry at its largest, since one wave of a pair may decay before a source has raised the other.
+        moment, peak = outer(self._extended_means[0]), outer(np.abs(self._extended_means).max(axis=0))
         unit = max(float(np.linalg.norm(moment)), TINY)
-        gains = max(float(np.linalg.norm(pushed(outer(output)))) for output in (0, len(self.times) - 1))
+        gains = max(float(np.linalg.norm(pushed(each))) for each in (moment, peak))
         given = max(float(np.linalg.norm(first)), float(np.linalg.norm(fed)) * self.times[1])
         scale = max(given, min(gains * end, unit), TINY)
         start = real_if_close(np.concatenate([first / scale, moment.ravel() / unit, [1.0 * fed.any()]]))
@@ -186,6 +184,12 @@ def _sylvester_solver(left: Array, right: Array) -> Map:
     whole = np.einsum("sac,bd->sabcd", left, identity) + np.einsum("ac,sdb->sabcd", identity, right)
     inverse = np.linalg.inv(whole.reshape(len(left), width**2, width**2))
     return lambda values: product(inverse, values.reshape(len(left), width**2, 1)).reshape(values.shape)
+
+
+def _levelled(rows: Array) -> Array:
+    """(rows, count, inner) waves with each wavevector scaled to size 1: a faint one may outlast the others."""
+    sizes = np.linalg.norm(rows, axis=(0, 2))[:, None]
+    return np.asarray(rows * (sizes > ROUND_OFF / 10 * largest(sizes)) / np.maximum(sizes, TINY))
 
 
 def _cleaned(waves: Array) -> Array:

@@ -110,6 +110,10 @@ def _fields_are_homogeneous(grid: Grid, groups: Sequence[Group], dim: int) -> bo
             values = kernel(index, np.roll(index, offset, tuple(range(index.ndim))))
             if largest(np.ptp(values, axis=dim)) > 100 * _ROUND_OFF * scale:  # a narrow kernel magnifies round-off
                 return False
+        for partners in np.argsort(scrambled(_OFFSETS, index.size)).reshape(-1, *index.shape):  # in every direction
+            moved = np.roll(index, 1, dim)
+            if largest(kernel(index, partners) - kernel(moved, moved.ravel()[partners])) > 100 * _ROUND_OFF * scale:
+                return False
     return True
 
 

@@ -55,6 +55,9 @@ class Surveyed:
         return [profile for profile in self.profiles if profile.name == name]
 
 
+_CONSTANT = 1e-12  # a field that varies by less of its size differs from a constant by round-off
+
+
 class OnGrid(Discretization):
     """Every rank must build it. `whole` is the equation on the grid."""
 
@@ -97,7 +100,11 @@ class OnGrid(Discretization):
         fields = [noise for noise in pde.equation.noises if noise.white or noise.correlation is not None]
         if not fields or self.grid.unknowns < self.surveyed.blocks_from:
             return None
-        equation = build(stand_ins(fields, self.grid))
+        deviations = stand_ins(fields, self.grid)
+        carried = [deviations[noise.key] for noise in fields if noise.form.order and pde.equation.stratonovich]
+        if any(np.ptp(each) > _CONSTANT * largest(each) for each in carried):
+            return None  # Itô's correction would differentiate a square root, which may have kinks
+        equation = build(deviations)
         equation.only_waves = True
         if equation.waves is None or 8 * equation.waves.inner * equation.unknowns > self.surveyed.memory / 100:
             return None
