@@ -45,8 +45,9 @@ WORLD = MPI.COMM_WORLD
 
 def same_answers():
     """Every method and storage on these ranks against one rank, with arrays split into very short messages."""
-    mpi.MESSAGE_ENTRIES, spread._ROUND_ENTRIES = 97, 1
+    spread._ROUND_ENTRIES = 1
     for name, config in CASES.items():
+        mpi.MESSAGE_ENTRIES = 997 if name.startswith("moments by") else 97  # their arrays are far longer
         found = spdempi.solve(config, comm=WORLD)
         assert found.attrs["ranks"] == WORLD.size
         if WORLD.rank == WORLD.size - 1:

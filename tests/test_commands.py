@@ -10,7 +10,7 @@ import spdempi
 from spdempi.cli.main import main
 from tests.support import JOBS, command, environment, example3, problem, run, write
 
-LONG = problem("(1 + t)*u_xx", ["u"], "cos(x)", method={"step": 1e-7}, run={"walltime": 3.5})
+LONG = problem("(1 + t)*u_xx", ["u"], "cos(x)", method={"step": 1e-7}, run={"walltime": 30})
 
 
 def test_the_public_names_and_a_light_import(tmp_path):
@@ -58,7 +58,12 @@ def test_an_output_that_cannot_be_written_is_found_before_solving(tmp_path, outp
 
 
 def test_a_log_gets_plain_lines(tmp_path):
-    stderr = run(tmp_path, write(tmp_path, LONG)).stderr
+    words, stderr = command(write(tmp_path, LONG)), ""
+    with subprocess.Popen(words, cwd=tmp_path, env=environment(), stderr=subprocess.PIPE, text=True) as process:
+        for line in process.stderr:
+            stderr += line
+            if "% after" in line:
+                process.terminate()
     assert "% after" in stderr and "|" not in stderr and len(stderr.splitlines()) < 4
 
 
@@ -66,10 +71,11 @@ def test_a_log_gets_plain_lines(tmp_path):
 def test_a_terminal_gets_a_bar_even_through_the_launcher(tmp_path):
     screen, terminal = pty.openpty()
     words = command(write(tmp_path, LONG), ranks=1)
-    with subprocess.Popen(words, cwd=tmp_path, env=environment(), stdin=subprocess.DEVNULL, stderr=terminal):
+    with subprocess.Popen(words, cwd=tmp_path, env=environment(), stdin=subprocess.DEVNULL, stderr=terminal) as job:
         shown = b""
-        while b"stopped" not in shown:
+        while b"%|" not in shown and b"stopped" not in shown:
             shown += os.read(screen, 4096)
+        job.terminate()
     os.close(screen)
     os.close(terminal)
     assert b"%|" in shown
