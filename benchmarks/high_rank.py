@@ -110,7 +110,7 @@ def pulses() -> None:
 
 
 def cells_on_ranks() -> None:
-    runs = [[launched(cell_flow(64), ranks, **ONE_THREAD) for ranks in (1, 2)] for _ in range(3)]
+    runs = [[launched(cell_flow(64), ranks, **ONE_THREAD) for ranks in (1, 2)] for _ in range(2)]
     for timing, what in (("seconds_integration", "the solve"), ("seconds_total", "with setup and modes")):
         one, two = np.min([[result.attrs[timing] for result, _ in pair] for pair in runs], axis=0)
         measured = f"{one:.1f} s to {two:.1f} s: {one / two:.2f} times"

@@ -144,7 +144,7 @@ def blocks_by_size() -> None:
 
 
 def blocks_on_ranks() -> None:
-    config = batchelor(64, "exp(cos(x) + sin(y))") | {"time": {"end": 1}, "output": {"modes": 0}}
+    config = batchelor(40, "exp(cos(x) + sin(y))") | {"time": {"end": 1}, "output": {"modes": 0}}
     runs = [[launched(config, ranks, **ONE_THREAD)[0].attrs for ranks in (1, 2)] for _ in range(2)]
     one, two = np.min([[attrs["seconds_total"] for attrs in pair] for pair in runs], axis=0)
     measured = f"{one:.1f} s to {two:.1f} s: {one / two:.2f} times"
