@@ -49,7 +49,9 @@ def forecast(job: Job, plan: Plan, too_big: Sequence[Plan]) -> str:
     if method.step or method.tolerance or "samples" not in plan.settings:
         remedies.append("raise method.step" if method.step else "raise method.tolerance")
     remedies += [f'set method.{key} = "auto"' for key in ("name", "storage") if getattr(method, key) != "auto"]
-    text = f"this will take about {duration(plan.seconds)} on one core ({plan.label}). "
+    # Low rank works only on the modes that the solution reaches, and those are not known yet.
+    takes = "may take up to" if plan.settings.get("storage") == "lowrank" else "will take"
+    text = f"this {takes} about {duration(plan.seconds)} on one core ({plan.label}). "
     text += f"To make it shorter, {', '.join(remedies)}, or shorten time.end."
     if faster := [each for each in too_big if _WORTH_MEMORY * each.seconds < plan.seconds]:
         other = min(faster, key=lambda each: memory_needed(job, each))
