@@ -7,7 +7,6 @@ import numpy as np
 
 from spdempi.arrays import Array, product, symmetrized
 from spdempi.covariance.block_modes import dense_covariance, leading_factor
-from spdempi.covariance.blocks import Block
 from spdempi.methods.by_blocks import BlockEquations
 from spdempi.runtime.runtime import Runtime
 from spdempi.runtime.saving import State
@@ -77,7 +76,7 @@ class _Sums:
         self.norms = np.zeros(times)
 
     def add(self, difference: int, solutions: Iterable[tuple[Array, float]]) -> None:
-        ahead, paired = Block(self.waves, difference).ahead, self.opposite[difference] != difference
+        ahead, paired = self.waves.moved(difference), self.opposite[difference] != difference
         for output, (block, error) in enumerate(solutions):
             diagonal = np.einsum("kjj->j", block)
             self.sums["diagonals"][output, [self.opposite[difference], difference]] = diagonal.conj(), diagonal

@@ -42,7 +42,8 @@ def plans(job: Job) -> list[Plan]:
             'change, coefficients without t, and the method "moments" with a tolerance. Leave the storage at "auto".'
         )
     blocks = BlockEquations(equation, waves, job.times)
-    keeping, notices = _what_to_keep(job, len(blocks.differences) * waves.count * waves.inner**2)
+    entries = len(blocks.differences) * waves.count * waves.inner**2
+    keeping, notices = _what_to_keep(job, entries)
     seconds, implicit, numbers = _cost_of_one(job, blocks)
 
     def execute(runtime: Runtime, _fallback_seconds: float) -> Outcome:
@@ -56,7 +57,7 @@ def plans(job: Job) -> list[Plan]:
             )
         return outcome
 
-    kept = 16.0 * keeping.times * len(blocks.differences) * waves.count * waves.inner**2
+    kept = 16.0 * keeping.times * entries
     whole = keeping.covariance * (8 + keeping.times) * equation.size**2
     memory = Memory(
         8.0 * (numbers + 12 * len(job.times) * equation.size) + kept, history_bytes(job, 0, 1) + 8.0 * whole

@@ -17,7 +17,8 @@ from spdempi.spectral.random_fields import kernel_of
 def stand_ins(fields: Sequence[Noise], grid: Grid) -> dict[str, Array]:
     """For each field one profile, its standard deviation at each point.
 
-    That gives the same Itô correction and the same condition for well-posedness as all of its terms do.
+    That gives the same condition for well-posedness as all of its terms do, and the same Itô correction unless it
+    varies in a noise with a derivative.
     """
     index, found = np.arange(math.prod(grid.site_shape)).reshape(1, *grid.site_shape), {}
     for field in fields:

@@ -33,6 +33,7 @@ from spdempi.stepping.discretization import Discretization
 from spdempi.stepping.history import History
 
 _FIELD_CUT = 1e-10  # the share of a noise field's variance that its expansion may leave out, without a tolerance
+_CONSTANT = 1e-12  # a field that varies by less of its size differs from a constant by round-off
 _WORTH_PROJECTING = 1e-5  # a rough start or source that the nodes miss by less is simply sampled
 _LARGEST_QUADRATURE, _LONGEST_PROJECTED = 2**25, 2048  # points, in all and along an axis
 
@@ -53,9 +54,6 @@ class Surveyed:
 
     def along(self, name: str) -> list[Profile]:
         return [profile for profile in self.profiles if profile.name == name]
-
-
-_CONSTANT = 1e-12  # a field that varies by less of its size differs from a constant by round-off
 
 
 class OnGrid(Discretization):
