@@ -47,8 +47,11 @@ case "${1:-}" in
     activate .venv mpich,dev
     ruff check .
     ruff format --check .
-    mypy
+    mypy &
+    # The tests start hundreds of processes. Where Python may not write bytecode, each would compile the package again.
+    python -m compileall -q spdempi
     lint-imports --no-cache >/dev/null || lint-imports --no-cache
+    wait $!
     exec python -m pytest -n 2 --dist worksteal "$@"
     ;;
   *)
