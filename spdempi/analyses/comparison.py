@@ -74,13 +74,10 @@ def _change(setup: Setup, name: str, values: Array, before: Array, coarser: Stat
                 each.take(each.shape[dim] // 2 + np.arange(-reach, reach + 1), dim) for each in (values, before)
             )
         values, before = (np.moveaxis(each, absent, range(1, 1 + len(absent))) for each in (values, before))
-    else:
-        axes = next(
-            (each.axes for each in observer.observables if name.rpartition("_")[0].split()[-1:] == [each.name]), None
-        )
-        if axes is None:
-            return np.asarray(values - before)
+    elif (axes := observer.axes_of(name)) is not None:
         absent = [dim for axis, dim in dims.items() if axis not in axes]
+    else:
+        return np.asarray(values - before)
     return np.asarray(
         setup.discretization.transferred(np.expand_dims(values, absent), coarser).reshape(before.shape) - before
     )

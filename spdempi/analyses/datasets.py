@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from spdempi.analyses.modes import covariance_fields, leading_modes
-from spdempi.analyses.questions import GROWTH_RATES
 from spdempi.analyses.round_off import account_for_round_off
 from spdempi.analyses.setup import Setup
 from spdempi.arrays import Array
@@ -15,10 +14,10 @@ from spdempi.problem.files import configuration_text
 from spdempi.results.result import Result
 from spdempi.runtime.progress import Clock
 from spdempi.sde.equation import LinearSDE
-from spdempi.sde.observer import POWER, SMOOTHED, Observer
+from spdempi.sde.observer import SMOOTHED, Observer, is_lagged
 from spdempi.stepping.accuracy import ROUND_OFF_MEAN
 from spdempi.stepping.answers import highest_shares
-from spdempi.stepping.history import ANSWER, GAIN, History, Outcome
+from spdempi.stepping.history import ANSWER, GAIN, GROWTH_RATES, History, Outcome
 from spdempi.version import VERSION
 
 _NOTICEABLE_SHARE = 3e-3  # of an answer, in the highest modes; its error is far smaller, unless the noise is white
@@ -103,11 +102,9 @@ def _answers(setup: Setup, history: History) -> dict[str, Array]:
                 f"observables: {name} is not finite. Look for a division by zero, or a root or logarithm of a "
                 "negative value."
             )
-        if name == POWER or name.endswith(
-            ("_variance", "_spectrum")
-        ):  # zero is nearer the truth than round-off below it
+        if name.endswith(("_variance", "_spectrum")):  # zero is nearer the truth than round-off below it
             values[(values < 0) & (values >= -setup.tolerance * np.abs(values).max() - _negligible(history, name))] = 0
-        datasets[name] = values if name == POWER or name.endswith(("_mean", "_variance")) else values[0]
+        datasets[name] = values[0] if is_lagged(name) else values
     return datasets
 
 

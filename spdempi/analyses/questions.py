@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,18 +10,16 @@ from spdempi.analyses.setup import Setup
 from spdempi.arrays import TINY, largest
 from spdempi.errors import NumericalError
 from spdempi.methods import lags
-from spdempi.planning.choice import Planning
 from spdempi.planning.execution import execute
 from spdempi.planning.job import Job
 from spdempi.runtime.runtime import Runtime
-from spdempi.sde.observer import SMOOTHED, Observer
+from spdempi.sde.observer import Observer, is_lagged
 from spdempi.stepping.accuracy import FINEST_TOLERANCE, ROUND_OFF_FIELD, differences, field_errors
 from spdempi.stepping.alarms import UnstableError
 from spdempi.stepping.answers import answer_changes, answer_errors, leverages
-from spdempi.stepping.history import ANSWER, GAIN, History, Outcome
+from spdempi.stepping.history import ANSWER, GAIN, GROWTH_RATES, History, Outcome
 from spdempi.stepping.long_time import Growth, NoSteadyState
 
-GROWTH_RATES = "growth rates"
 _TIGHTENING = 30  # of the tolerance, from one solve to the next, so that their difference is the first one's error
 _LAG_SHARE = 1e-3  # of the tolerance, for carrying the covariance over a lag, which costs little
 
@@ -74,50 +73,31 @@ def _to_tolerance(setup: Setup, runtime: Runtime) -> Outcome:
     """A method estimates the error of the solution. If an answer or a small field may magnify that beyond the
     tolerance, its error is measured instead, by solving again more exactly.
     """
-    fields = setup.job.equation.readout.names
-    # A grid that is only a trial needs no estimate.
-    if not ((setup.job.observer or fields[1:]) and setup.discretization.checks):
-        return _solved([setup.planning, *setup.earlier], setup.lag_observer, runtime)
+    fields = setup.job.equation.readout.names if setup.job.equation.readout.names[1:] else ()
+    if not ((setup.job.observer or fields) and setup.discretization.checks):  # a trial grid needs no estimate
+        return _solved(setup, setup.first_tolerance, runtime)
     saved, world, allowed = runtime.saving.recall("answers"), runtime.world, setup.job.tolerance
     tolerance, before = float(saved.get("tolerance", setup.first_tolerance)), Outcome.restored(saved, "before")
-
-    def errors(outcome: Outcome) -> dict[str, float]:
-        found, estimate = outcome.history, outcome.settings["error_estimate"]
-        bounds = {
-            name: estimate * each for name, each in leverages(found, allowed).items() if not _is_covered(name, outcome)
-        }
-        labels = [f"the field {name}" for name in fields]
-        if fields[1:] and "step" not in outcome.settings:  # passes judge each field themselves
-            bounds |= zip(labels, field_errors(found, allowed, estimate).tolist(), strict=True)
-        if before is None or outcome is before:
-            return bounds
-        of_answers = answer_errors(found, allowed, answer_changes(found, before.history))
-        changes = {name: error.lenient for name, error in of_answers.items()}
-        changes |= zip(labels, field_errors(found, allowed, differences(found, before.history)).tolist(), strict=False)
-        return {name: min(bound, changes[name]) for name, bound in bounds.items()}
-
     with runtime.saving.keeping(
         "answers", lambda: {"tolerance": tolerance, **(before.saved("before") if before else {})}
     ):
         while True:
             try:
-                first = tolerance == setup.first_tolerance
-                plannings = [setup.planning, *setup.earlier] if first else setup.plannings(tolerance)
-                outcome = _solved(plannings, setup.lag_observer, runtime)
+                outcome = _solved(setup, tolerance, runtime)
             except NumericalError as failure:
-                if before is None and (tolerance >= allowed or isinstance(failure, NoSteadyState | UnstableError)):
-                    raise
-                if before is None:  # it was only the margin for the answers that could not be had
-                    tolerance = allowed
+                if before is not None:  # the last solve is the best there is
+                    outcome, before, tolerance = before, None, 0.0
+                elif tolerance < allowed and not isinstance(failure, NoSteadyState | UnstableError):
+                    tolerance = allowed  # it was only the margin for the answers that could not be had
                     continue
-                outcome, tolerance = before, 0.0
+                else:
+                    raise
             if not world.broadcast("error_estimate" in outcome.settings and "samples" not in outcome.settings):
                 return outcome
-            found = world.on_root(lambda: errors(outcome))  # noqa: B023
-            worst, name = max(((error, name) for name, error in found.items()), default=(0.0, ""))
+            worst, name = world.on_root(partial(_worst_error, outcome, before, fields, allowed))
             if worst <= allowed or tolerance <= FINEST_TOLERANCE:
                 break
-            if fields[1:] and "step" not in outcome.settings:  # an iteration that overshot would only repeat itself
+            if fields and "step" not in outcome.settings:  # an iteration that overshot would only repeat itself
                 tolerance = world.broadcast(min(tolerance, outcome.settings["error_estimate"]))
             before, tolerance = outcome, max(tolerance / _TIGHTENING, FINEST_TOLERANCE)
     if worst > setup.tolerance:
@@ -129,22 +109,40 @@ def _to_tolerance(setup: Setup, runtime: Runtime) -> Outcome:
     return outcome
 
 
-def _is_covered(name: str, outcome: Outcome) -> bool:
-    """Passes with ever shorter steps compare all that they record."""
-    recorded = len(outcome.history.entries[ANSWER + name]) > 1
-    return recorded and "step" in outcome.settings
+def _worst_error(outcome: Outcome, before: Outcome | None, fields: Sequence[str], allowed: float) -> tuple[float, str]:
+    """The largest relative error of an answer or one of the `fields`, and its name.
+
+    Each is the method's estimate times a leverage, or else the change from the solve `before`, if that is less.
+    """
+    history, estimate = outcome.history, outcome.settings["error_estimate"]
+    in_passes, labels = "step" in outcome.settings, [f"the field {name}" for name in fields]
+    compared = history.timed if in_passes else []  # passes with ever shorter steps judge these, and each field
+    errors = {
+        name: estimate * each for name, each in leverages(history, allowed).items() if ANSWER + name not in compared
+    }
+    if fields and not in_passes:
+        errors |= zip(labels, field_errors(history, allowed, estimate).tolist(), strict=True)
+    if before is not None:
+        of_answers = answer_errors(history, allowed, answer_changes(history, before.history))
+        of_fields = field_errors(history, allowed, differences(history, before.history)).tolist()
+        changes = {name: error.lenient for name, error in of_answers.items()}
+        changes |= zip(labels, of_fields, strict=False)
+        errors = {name: min(bound, changes[name]) for name, bound in errors.items()}
+    return max(((error, name) for name, error in errors.items()), default=(0.0, ""))
 
 
-def _solved(plannings: Sequence[Planning], observer: Observer | None, runtime: Runtime) -> Outcome:
-    """The steady state comes first, since there may be none."""
-    outcome = Outcome.restored(runtime.saving.recall("steady state"), "outcome") if plannings[1:] else None
+def _solved(setup: Setup, tolerance: float, runtime: Runtime) -> Outcome:
+    """If there are finite times and a steady state, that comes first, since there may be none."""
+    is_planned = tolerance == setup.first_tolerance
+    last, earlier = (setup.planning, setup.earlier) if is_planned else setup.plannings(tolerance)
+    outcome = Outcome.restored(runtime.saving.recall("steady state"), "outcome") if earlier else None
     if outcome is None:
-        outcome = execute(plannings[0], runtime)
-        _add_lags(plannings[0].job, observer, outcome.history, runtime)
-    for planning in plannings[1:]:
-        with runtime.saving.keeping("steady state", lambda: outcome.saved("outcome")):
-            return _joined(execute(planning, runtime), outcome)
-    return outcome
+        outcome = execute(last, runtime)
+        _add_lags(last.job, setup.lag_observer, outcome.history, runtime)
+    if earlier is None:
+        return outcome
+    with runtime.saving.keeping("steady state", lambda: outcome.saved("outcome")):
+        return _joined(execute(earlier, runtime), outcome)
 
 
 def _add_lags(job: Job, observer: Observer | None, history: History, runtime: Runtime) -> None:
@@ -154,15 +152,9 @@ def _add_lags(job: Job, observer: Observer | None, history: History, runtime: Ru
     with runtime.saving.suspended(), runtime.clock.timed("statistics"), runtime.alone() as on_root:
         if not on_root:
             return
-        if not any(
-            name.endswith(("_autocovariance", "_spectrum")) and name != "power_spectrum" for name in history.answers
-        ):
-            history.add_answers(
-                lags.of_history(
-                    observer, job.equation, history, max(_LAG_SHARE * job.tolerance, FINEST_TOLERANCE), runtime
-                ),
-                {},
-            )
+        if not any(map(is_lagged, history.answers)):  # blocks find them on their way
+            accuracy = max(_LAG_SHARE * job.tolerance, FINEST_TOLERANCE)
+            history.add_answers(lags.of_history(observer, job.equation, history, accuracy, runtime), {})
         for each in observer.linear:
             variance, gain = (history.entries[f"{kind}{each.name}_variance"][-1] for kind in (ANSWER, GAIN))
             if observer.lags:
@@ -175,13 +167,8 @@ def _add_lags(job: Job, observer: Observer | None, history: History, runtime: Ru
 def _joined(earlier: Outcome, steady: Outcome) -> Outcome:
     """The finite times, and then the steady state. Its time is only a place-holder."""
     history, datasets = steady.history, dict(steady.datasets)
-    for name, entries in history.entries.items():
-        if (
-            name in earlier.history
-            and len(entries) == 2
-            and not name.startswith(("covariance", "factor", "lagged", ANSWER + SMOOTHED))
-        ):
-            history.entries[name] = [*earlier.history.entries[name], entries[-1]]
+    for name in [name for name in history.timed if name in earlier.history]:
+        history.entries[name] = [*earlier.history.entries[name], history.entries[name][-1]]
     datasets |= {name: np.concatenate([each, datasets[name][-1:]]) for name, each in earlier.datasets.items()}
     settings = steady.settings | {
         name: max(steady.settings[name], earlier.settings[name])

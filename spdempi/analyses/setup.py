@@ -108,24 +108,20 @@ class Setup:
         magnified = job.observer or job.equation.readout.names[1:]
         spare = magnified and gives_exact_moments(problem.method) and not problem.output.moments
         self.first_tolerance = max(tolerance * _ANSWER_SHARE, min(tolerance, _AMPLE)) if spare else tolerance
-        self.planning, *self.earlier = self.plannings(self.first_tolerance)
+        self.planning, self.earlier = self.plannings(self.first_tolerance)
         self.discretization = discretization
 
-    def plannings(self, tolerance: float) -> list[Planning]:
+    def plannings(self, tolerance: float) -> tuple[Planning, Planning | None]:
         """That for the last time; and if that is inf and other times are asked for too, one for them."""
         job, problem, time = replace(self.job, tolerance=tolerance), self.job.problem, self.job.problem.time
         if not problem.steady:
-            return [plan_for(job)]
-        plannings = [plan_for(replace(job, problem=replace(problem, time=Time(time.end, 1, time.start))))]
-        if time.outputs:
-            output = structs.replace(
-                problem.output, covariance="none", modes=0, propagator=False, lags=(), frequencies=()
-            )
-            observer = job.observer and job.observer.without_lags()
-            plannings.append(
-                plan_for(replace(job, problem=replace(problem, output=output, steady=False), observer=observer))
-            )
-        return plannings
+            return plan_for(job), None
+        steady = plan_for(replace(job, problem=replace(problem, time=Time(time.end, 1, time.start))))
+        if not time.outputs:
+            return steady, None
+        output = structs.replace(problem.output, covariance="none", modes=0, propagator=False, lags=(), frequencies=())
+        observer = job.observer and job.observer.without_lags()
+        return steady, plan_for(replace(job, problem=replace(problem, output=output, steady=False), observer=observer))
 
 
 def _require_observable(problem: Problem) -> None:

@@ -14,7 +14,6 @@ from spdempi.planning.plan import Memory, Plan
 from spdempi.planning.step_check import StepCheck
 from spdempi.runtime.runtime import Runtime
 from spdempi.sde.dynamics import Dynamics
-from spdempi.sde.observer import SMOOTHED
 from spdempi.speeds import CALL
 from spdempi.stepping.accuracy import FINEST_TOLERANCE
 from spdempi.stepping.alarms import near_poles
@@ -131,11 +130,7 @@ class Passes(ABC):
 
         def gap() -> float:
             own, shared = History(), np.isin(outcome.times, schedule.times)
-            timed = [
-                name
-                for name in other.compared
-                if len(outcome.history.entries[name]) == len(shared) and SMOOTHED not in name
-            ]
+            timed = [name for name in other.compared if name in outcome.history.timed]
             own.entries = {name: list(outcome.history[name][shared]) for name in timed}
             return gap_between(other, own, WORTH_A_WARNING).lenient
 

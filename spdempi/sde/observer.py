@@ -29,6 +29,11 @@ _SQUARED_ROUND_OFF = 1e-9  # round-off of the mean, squared, over that of a vari
 _PROBES = 3  # enough to give a size within a factor of a few
 
 
+def is_lagged(answer: str) -> bool:
+    """Whether it is an autocovariance or a frequency spectrum, which start from the last time."""
+    return answer != POWER and answer.endswith(("_autocovariance", "_spectrum"))
+
+
 def batches(count: int, size: int) -> Iterator[slice]:
     """Of that many rows of that size."""
     rows = max(1, _BATCH_ENTRIES // size)
@@ -115,6 +120,11 @@ class Observer:
     def with_smoothed(self, observable: Observable) -> list[Observable]:
         """It, and if the grid is checked, the same without the highest modes."""
         return [observable, *(each for each in self._smoothed if each.name == SMOOTHED + observable.name)]
+
+    def axes_of(self, answer: str) -> Sequence[str] | None:
+        """Those of the observable whose statistic it is. None if it is no observable's."""
+        name = answer.removeprefix(SMOOTHED).rpartition("_")[0]
+        return next((each.axes for each in self.observables if each.name == name), None)
 
     def at(self, time: float) -> Evaluator:
         return Evaluator(self.space, time, self.start)

@@ -10,10 +10,11 @@ import numpy as np
 
 from spdempi.arrays import Array, scrambled
 from spdempi.runtime.world import World
-from spdempi.sde.observer import Observer, Parts
+from spdempi.sde.observer import SMOOTHED, Observer, Parts, is_lagged
 from spdempi.sde.readout import Readout
 
 ANSWER, GAIN = "answer ", "gain "  # before the name of an answer; see `Observer`
+GROWTH_RATES = "growth rates"  # the answer that holds both
 FIELDS = "fields"  # the entry whose length is the number of fields, if there are several
 _UNEVEN = ("covariance", "factor", "factor_weights")  # too large to stack, or of changing shape
 
@@ -29,7 +30,7 @@ class History:
 
     "mean" and "variance" are fields, "sections" two fields, and "total_variance" the trace of the covariance. The
     covariance of the states is kept only at the times when it is needed: as "covariance", or as a "factor" Z with
-    "factor_weights" w, for C = Zᵀ diag(w) Z. Answers that belong to the last time alone have one entry.
+    "factor_weights" w, for C = Zᵀ diag(w) Z. Answers that are not `timed` have one entry.
     """
 
     def __init__(self) -> None:
@@ -52,6 +53,16 @@ class History:
     @property
     def answers(self) -> list[str]:
         return [name.removeprefix(ANSWER) for name in self.entries if name.startswith(ANSWER)]
+
+    @property
+    def timed(self) -> list[str]:
+        """The entries that follow the output times. The others belong to the last time, or to the lags after it."""
+
+        def follows(name: str) -> bool:
+            answer = name.removeprefix(ANSWER).removeprefix(GAIN).removeprefix("lost ")
+            return not (answer in (*_UNEVEN, "lagged", GROWTH_RATES) or SMOOTHED in answer or is_lagged(answer))
+
+        return [name for name, entries in self.entries.items() if len(entries) == len(self) and follows(name)]
 
     @property
     def compared(self) -> list[str]:
