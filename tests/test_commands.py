@@ -21,6 +21,13 @@ def test_the_public_names_and_a_light_import(tmp_path):
     assert (done.returncode, done.stderr, os.listdir(tmp_path)) == (0, "", [])
 
 
+def test_the_word_run_may_be_typed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["run", str(write(tmp_path, example3())), "--check"]) == 0
+    write(tmp_path, example3(), "run")
+    assert main(["run", "--check"]) == 0
+
+
 def test_check_solves_nothing_and_says_what_it_understood(tmp_path):
     done = run(tmp_path, JOBS / "example3_noncommuting.toml", "--check")
     for expected in (

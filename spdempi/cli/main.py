@@ -109,7 +109,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _command(words: list[str], output: Forgiving) -> int:
     started = time.monotonic()
-    command = words.pop(0) if words[:1] in (["converge"], ["example"], ["show"], ["plot"]) else "run"
+    named = ["converge", "example", "show", "plot", *["run"] * (not Path("run").is_file())]  # a CONFIG may be so called
+    command = words.pop(0) if words and words[0] in named else "run"
     try:
         arguments = _parser(command).parse_args(words)
         arguments.started = started
