@@ -83,7 +83,7 @@ def test_the_papers_examples_get_no_warning(number):
     [
         (
             problem("0.001*u_xx + sin(x)*u_x", [], "cos(x)", end=3),
-            "too coarse along x to resolve the mean.*domain.x.points",
+            "too coarse along x to resolve the solution.*domain.x.points",
         ),
         (problem("0", ["3*cos(x)*u"], "1", periodic(12)), "to resolve the covariance"),
         (problem("u_xx", ["u"], "cos(16*x)"), "to resolve equation.initial"),

@@ -199,7 +199,7 @@ def test_a_long_run_does_not_miss_an_early_source():
             problem("dx(a*u_x)", [], "x", walls(32, values=[0, 1]), parameters=LAYER),
             r"equation.drift near x = 0.(3|29).*breaks = \[0.295, 0.305\]",
         ),
-        (problem("0.02*u_xx - u_x", [], "300 + x", walls(10, values=[300, 301]), end=20), "resolve the mean"),
+        (problem("0.02*u_xx - u_x", [], "300 + x", walls(10, values=[300, 301]), end=20), "resolve the solution"),
         (problem("u_xx", [], "exp(-(x - 40)^2)", line(32)), "equation.initial near x = 40"),
         (problem("u_xx", [], "delta(x - 40)", line(32)), "equation.initial near x = 40"),
         (problem("u_xx + heaviside(1e-3 - abs(t - 0.7))*cos(16*x)", [], "0"), "resolve equation.drift"),

@@ -41,6 +41,8 @@ def build_result(setup: Setup, outcome: Outcome, clock: Clock, started: float) -
             doubts = []
         doubts += _too_coarse(outcome.history) if setup.job.observer else []
         measures, warnings = discretization.judge(outcome.history)
+        if problem.paths and equation.white:  # no grid resolves them, and the measure would be that of the data alone
+            measures.pop("resolution", None)
     if "variance" in datasets and (lowest := datasets["variance"].min()) < 0:
         warnings.append(f"the variance is negative in places, down to {lowest:.1e}: the error is at least that.")
     attributes = {"version": VERSION, "configuration": configuration_text(problem.configuration)}

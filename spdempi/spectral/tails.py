@@ -39,13 +39,14 @@ def scaled_fields(history: History, readout: Readout, offset_share: float = 0.0)
     squares = largest_by_time(history["mean"] ** 2 + history["variance"])
     least_variance = np.maximum(ROUND_OFF_VARIANCE * squares, _NEGLIGIBLE / 100 * largest(history["variance"]))
     means, variances, sections = (by_field(readout, history[name]) for name in ("mean", "variance", "sections"))
+    what = "the mean" if history["variance"].any() else "the solution"  # as along a path
     for name, mean in means.items():
         flat = mean.reshape(len(mean), 1 + readout.is_complex, -1)
         sizes, variations = largest_by_time(mean), np.ptp(flat, axis=2).max(axis=1)
         scales = np.maximum(variations, np.minimum(sizes, _RELAXED * variations.max()))
         scales = np.maximum(scales, max(offset_share, 100 * _NEGLIGIBLE) * sizes)
         real = (sizes > _NEGLIGIBLE * squares.max() ** 0.5)[chosen]
-        found[f"the mean{name}"] = normalized(mean[chosen][real], scales[chosen][real])
+        found[what + name] = normalized(mean[chosen][real], scales[chosen][real])
         real = (largest_by_time(variances[name]) > least_variance)[chosen]
         found[f"the covariance{name}"] = normalized(sections[name][chosen][real])
     return found
