@@ -63,3 +63,12 @@ def uneven_noise(config):
     along, squares = 2 * s * np.cos(pi * s) / 100, np.subtract.outer(s, s) ** 2
     forcing = 0.1 * along @ exp(-4 * squares / 0.72) @ along * exp(-squares / 0.72).mean()
     assert error(result.tilt_variance, -forcing * np.expm1(-2 * rate * result.time) / (2 * rate)) < 1e-3
+
+
+def volatility(config):
+    """The law of Bibinger and Trabs. The grid loses 3% of it, and 2,000 increments scatter by about 3%."""
+    config["domain"]["x"]["points"], config["time"], config["path"]["count"] = 96, {"end": 4, "outputs": 40}, 50
+    result = spdempi.solve(config)
+    expected = 0.25 * exp(-0.5) * sqrt(0.1 / (0.1 * pi))
+    assert (np.diff(result.probe, axis=0) ** 2).mean() == pytest.approx(expected, rel=0.12)
+    assert "resolution" not in result.attrs

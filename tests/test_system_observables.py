@@ -12,6 +12,19 @@ LAGS, FREQUENCIES = np.array([0, 0.7]), np.array([-2.0, 0, 2])
 QUESTIONS = {"lags": list(LAGS), "frequencies": list(FREQUENCIES), "power_spectrum": True}
 
 
+def test_a_cross_spectrum_from_four_spectra():
+    """The recipe of the manual, against the transfer function of each wave."""
+    sums = {f"sum{k}": f"u + i^{k}*at(u, x = 1)" for k in range(4)}
+    config = problem("0.5*u_xx - u_x - u", ["cos(2*x)"], "0", periodic(8), observables=sums)
+    result = solve(config | {"time": {"end": np.inf}, "output": {"frequencies": list(FREQUENCIES)}})
+
+    def response(x):
+        return sum(np.exp(1j * k * x) / (1j * (FREQUENCIES[:, None] + k) + 3) for k in (-2, 2)) / 2
+
+    cross = sum(1j**k * getattr(result, f"sum{k}_spectrum") for k in range(4)) / 4
+    assert error(cross, response(result.x) * response(1).conj()) < 1e-9
+
+
 @pytest.mark.parametrize("storage", ["dense", "blocks"])
 def test_a_complex_wave_has_a_one_sided_spectrum(storage):
     """u = a exp(ix), with da = rate a dt + dw1 + i dw2."""
@@ -108,7 +121,7 @@ def test_each_field_is_resolved_by_its_own_size():
     result = solve(config)
     assert error(result.mean[-1, 1], 1e-7 * np.exp(4 * np.cos(result.x))) < 1e-6
     assert len(result.x) > 24
-    assert "the mean of v" in solve(config | {"domain": {"x": periodic(8)}}).warnings[0]
+    assert "the solution of v" in solve(config | {"domain": {"x": periodic(8)}}).warnings[0]
 
 
 def test_a_grid_is_chosen_for_the_sixth_order():
