@@ -54,7 +54,6 @@ LIMITS = """\
   `scm` gives higher moments of the field at each point.
 - **The variance at a point, if white noise makes it infinite**, as for diffusion in two dimensions.
   Averages and spectra are still exact.
-- **A start that is white in space.** `initial_noise` takes a finite list of its modes.
 - **Curved domains.** They need [matrices](configuration.md#matrices) from another program.
 - **Nonlinear equations, and noise with jumps.** These are not solved at all.
 """

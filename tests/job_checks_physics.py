@@ -104,3 +104,12 @@ def ginzburg_landau(config):
     forcing = exp(-(((x + sqrt(68)) / 1.6) ** 2))
     covariance = solve_continuous_lyapunov(drift + np.diag(0.34 - 0.005 * x**2), -np.outer(forcing, forcing) + 0j)
     assert error(result.variance[-1], covariance.diagonal().real) < 1e-3
+
+
+def planar_noise(config):
+    """Diffraction only turns each wave's phase, so its mean square is that of the start plus that of the noise."""
+    config["domain"]["x"]["points"], config["domain"]["y"]["points"] = 7, 6
+    result = spdempi.solve(config)
+    assert error(result.energy, 42 * (1 + result.time[:, None])) < 1e-9
+    assert error(result.power_spectrum[-1], 2 / 25) < 1e-9
+    assert abs(result.overlap_mean).max() < 1e-9

@@ -28,6 +28,7 @@ class BlockEquations:
         self.equation, self.waves, self.times = equation, waves, times
         unknowns, inner = equation.unknowns, waves.inner
         self.factor = waves.to_waves(equation.initial_factor[:, :unknowns])
+        self._single, self._shifted = np.split(self.factor, [len(self.factor) - equation.shifted_starts])
         self.forcing = _cleaned(waves.to_waves(waves.forcing))
         start, self.source = (
             _cleaned(waves.to_waves(each[:unknowns])) for each in (equation.initial_mean, waves.source)
@@ -47,7 +48,7 @@ class BlockEquations:
         waves = self.waves
         reached = np.isin(np.arange(waves.count), support)[None, :, None] * (not self.equation.additive)
         present = np.arange(waves.count) == 0
-        for rows in (_levelled(self.factor), _levelled(self.forcing), reached):
+        for rows in (_levelled(self._single), _levelled(self.forcing), reached):
             if rows.any():  # Σ_k w(k) X(k), for weights with no pattern
                 weights = 2 + scrambled(2, waves.count, rows.shape[2]) / 2
                 left, right = (waves.transform((rows * each).sum(axis=2).T) for each in weights)
@@ -89,7 +90,7 @@ class BlockEquations:
     ) -> Iterator[tuple[Array, float]]:
         """The block at each of the times, and its error relative to the `scales` there, or to its own norm."""
         block = self.block(difference)
-        first, fed = block.of_rows(self.factor), self._fed(block)
+        first, fed = self.first(block), self._fed(block)
         yield first, 0.0
         if self.equation.additive:
             yield from self._by_doubling(block, first, fed)
@@ -105,6 +106,11 @@ class BlockEquations:
         if self.equation.additive or self.harmonics is None:
             return Block(self.waves, difference)
         return StencilBlock(self.waves, difference, self.harmonics)
+
+    def first(self, block: Block) -> Array:
+        """The block at the start. The shifts of a row add up in the block d = 0, and cancel in all others."""
+        first = block.of_rows(self._single)
+        return first if block.difference else first + self.waves.count * block.of_rows(self._shifted)
 
     def _fed(self, block: Block) -> Array:
         """G, from the additive noises."""

@@ -128,7 +128,7 @@ class SteadyBlocks(BlockEquations):
         self, difference: int, accuracy: float, scales: Array | None, implicit: bool
     ) -> Iterator[tuple[Array, float]]:
         block = self.block(difference)
-        yield block.of_rows(self.factor), 0.0
+        yield self.first(block), 0.0
         if difference == 0 and self._first:
             values, error = self._first
         else:
@@ -152,7 +152,7 @@ class SteadyBlocks(BlockEquations):
         self, block: Block, split: Splitting, accuracy: float, runtime: Runtime | None = None
     ) -> tuple[Array, float]:
         """The block, and its error relative to its norm."""
-        (start, mean), first, error = self._means, block.of_rows(self.factor), 0.0
+        (start, mean), first, error = self._means, self.first(block), 0.0
         held = _between(self._kept, block, first) if len(self.nulls.places) else 0 * first
         if self._wandering and self._kept[block.ahead][self.nulls.places].any():
             # The second moment of s - m, integrated over all time, tells what the noises add on the way.
@@ -204,9 +204,8 @@ class SteadyBlocks(BlockEquations):
     def growth(self, factored: bool, accuracy: float, runtime: Runtime) -> Growth:
         """For one rank."""
         block = self.block(0)
-        parts = [block.of_rows(rows) for rows in (self._start[None], self.factor, self.source[None])] + [
-            self._fed(block)
-        ]
+        start, source = block.of_rows(self._start[None]), block.of_rows(self.source[None])
+        parts = start, self.first(block), source, self._fed(block)
         seeds = sum((each / largest(each) for each in parts if each.any()), start=np.zeros(block.shape))
         return growth_of(self.nulls, block, seeds, self.equation.additive, factored, accuracy, runtime)
 

@@ -11,7 +11,7 @@ from spdempi.problem.tree import NOISE_FIELD, Node
 
 @dataclass(frozen=True)
 class Noise:
-    """One entry of `equation.noise`, found at `key`, with a form for each field of the solution.
+    """One entry of `equation.noise` or `equation.initial_noise`, found at `key`, with a form for each field.
 
     A family has one noise for each combination of the values in `indices`. A noise field is `white`, or has the
     covariance `correlation`. It multiplies the forms, unless their coefficients hold it as W.
@@ -29,6 +29,10 @@ class Noise:
         return self.forms[0] if len(self.forms) == 1 else total(list(self.forms))
 
     @property
+    def is_field(self) -> bool:
+        return self.white or self.correlation is not None
+
+    @property
     def family_size(self) -> int:
         return math.prod(len(values) for values in self.indices.values())
 
@@ -38,14 +42,14 @@ class Equation:
     """d(mass) = drift dt + Σ noise_k dw_k, with u(0) = start + Σ random_starts_j ξ_j.
 
     Each has an entry for each of the `fields`. A field "u_t" is the velocity of "u".
-    The fields are `named` if the drift was a table.
+    The fields are `named` if the drift was a table. The forms of a random start have only a source.
     """
 
     stratonovich: bool
     drifts: tuple[Form, ...]
     noises: tuple[Noise, ...]
     starts: tuple[Node, ...]
-    random_starts: tuple[tuple[Node, ...], ...]
+    random_starts: tuple[Noise, ...]
     fields: tuple[str, ...] = ("u",)
     named: bool = False
     masses: tuple[Form, ...] = ()
@@ -94,7 +98,7 @@ class Equation:
     @cached_property
     def is_plain(self) -> bool:
         """One real field with advection, diffusion and reaction: the paper's equation, which has the faster code."""
-        forms = [entry.form for entry in self.entries]
+        forms = [entry.form for entry in (*self.entries, *self.random_starts)]
         special = any(NOISE_FIELD in form.free or any(term.operations for term in form.terms) for form in forms)
         orders = self.drift.order <= 2 and all(noise.form.order <= 1 for noise in self.noises)
         return orders and not (special or self.named or self.masses or self.is_complex)

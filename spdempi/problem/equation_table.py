@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
+import numpy as np
+
 from spdempi import limits
 from spdempi.errors import InputError, blaming, excerpt, suggestion
 from spdempi.problem.delta import delta_axes, require_no_delta
@@ -24,12 +26,10 @@ def read_equation(value: Any, outer: Scope) -> Equation:
     drifts = reader.forms("equation.drift", entry["drift"], velocities)
     masses = reader.masses(entry["mass"]) if "mass" in entry else ()
     noises = tuple(reader.noise(key, item) for key, item in _entries("noise", entry))
-    if (count := sum(noise.family_size for noise in noises)) > limits.NOISES:
-        raise InputError(
-            f"equation.noise: {count:,} noises are over the limit of {limits.NOISES:,}. Shorten the index ranges."
-        )
+    _require_few("equation.noise", noises)
     starts = reader.starts("equation.initial", entry["initial"])
-    random_starts = tuple(reader.starts(key, item) for key, item in _entries("initial_noise", entry))
+    random_starts = tuple(reader.random_start(key, item) for key, item in _entries("initial_noise", entry))
+    _require_few("equation.initial_noise", random_starts)
     equation = Equation(
         stratonovich, drifts, noises, starts, random_starts, reader.names, reader.named, masses, reader.is_complex
     )
@@ -58,6 +58,11 @@ def _entries(name: str, entry: dict[str, Any]) -> list[tuple[str, Any]]:
             f"equation.{name}: over the limit of {limits.NOISE_ENTRIES:,} entries. Use fewer, or a family."
         )
     return [(f"equation.{name}[{position}]", item) for position, item in enumerate(items)]
+
+
+def _require_few(key: str, noises: Sequence[Noise]) -> None:
+    if (count := sum(noise.family_size for noise in noises)) > limits.NOISES:
+        raise InputError(f"{key}: {count:,} noises are over the limit of {limits.NOISES:,}. Shorten the index ranges.")
 
 
 class _Reader:
@@ -147,6 +152,18 @@ class _Reader:
             raise InputError(f"{key}.{name}: the term does not use this index. Use it in the term, or remove it.")
         return noise
 
+    def random_start(self, key: str, value: Any) -> Noise:
+        if isinstance(value, dict) and value.keys() <= {*self.names}:  # as in `initial`, even a lone u may be named
+            start = Noise(key, self.forms(key, value, {}))
+        else:
+            start = self.noise(key, value)
+        if terms := start.form.terms:
+            raise InputError(
+                f"{key}: a random start cannot depend on the solution, but this holds {terms[0].field}. "
+                "Write out the expression of equation.initial in its place."
+            )
+        return start
+
     def _field(self, key: str, entry: dict[str, Any]) -> Noise:
         forms, kernel = self.forms(f"{key}.term", entry["term"], {}, NOISE_FIELD), entry["correlation"]
         for form in [form for form in forms if NOISE_FIELD in form.free]:
@@ -194,6 +211,7 @@ def _field_names(drift: dict[str, Any], scope: Scope) -> tuple[str, ...]:
 
 
 def _index_values(key: str, value: Any, scope: Scope) -> Sequence[float]:
+    value = value.tolist() if isinstance(value, np.ndarray) else value
     if isinstance(value, list) and value:
         return tuple(scope.constant(key, item) for item in value)
     ends = re.split(r"\.{2,3}|…", value) if isinstance(value, str) else []

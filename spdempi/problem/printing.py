@@ -100,7 +100,7 @@ def _summation(noise: Noise) -> str:
 
 
 def _driver(noise: Noise, position: int) -> str:
-    if not noise.white and noise.correlation is None:
+    if not noise.is_field:
         return f"dw{position}{list(noise.indices) or ''}".replace("'", "")
     return f"dW{position}" + ("[white]" if noise.correlation is None else f"[correlation {text(noise.correlation)}]")
 
@@ -108,7 +108,7 @@ def _driver(noise: Noise, position: int) -> str:
 def system_lines(equation: Equation) -> list[str]:
     """One for each field, in the equation's own calculus, and then one for each noise field."""
     lines, circle, noises = [], "o " * equation.stratonovich, list(enumerate(equation.noises, start=1))
-    fields = {position: noise for position, noise in noises if noise.white or noise.correlation is not None}
+    fields = {position: noise for position, noise in noises if noise.is_field}
     for index, name in enumerate(equation.fields):
         mass = form_text(equation.masses[index]) if equation.masses else name
         parts = [f"{_bracketed(form_text(equation.drifts[index]))} dt"]
@@ -122,10 +122,26 @@ def system_lines(equation: Equation) -> list[str]:
             elif term != "0":
                 parts.append(driver if term == "1" else f"{_summation(noise)}{_bracketed(term)} {circle}{driver}")
         lines.append(f"d{name if mass == name else f'({mass})'} = {' + '.join(parts)}")
-    for position, noise in fields.items():
-        kind = "is white in space" if noise.correlation is None else f"has the correlation {text(noise.correlation)}"
-        lines.append(f"dW{position} {kind}")
-    return lines
+    return lines + [f"dW{position} {_kind_of_field(noise)}" for position, noise in fields.items()]
+
+
+def _kind_of_field(noise: Noise) -> str:
+    return "is white in space" if noise.correlation is None else f"has the correlation {text(noise.correlation)}"
+
+
+def start_text(equation: Equation) -> str:
+    """Each field at the first time, and then what each random field in it is."""
+    starts, parts = list(enumerate(equation.random_starts, start=1)), []
+    for index, name in enumerate(equation.fields):
+        summands = [f"{name} = {text(equation.starts[index])}"]
+        for position, start in starts:
+            node, normal = start.forms[index].source, f"xi{position}{list(start.indices) or ''}".replace("'", "")
+            if NOISE_FIELD in node.free:
+                summands.append(_bracketed(re.sub(r"\bW\b", normal, text(node))))
+            elif not node.equals(0):
+                summands.append(f"{_summation(start)}({text(node)}) {normal}")
+        parts.append(" + ".join(summands))
+    return ", ".join(parts + [f"xi{position} {_kind_of_field(start)}" for position, start in starts if start.is_field])
 
 
 def _bracketed(written: str) -> str:
@@ -143,8 +159,7 @@ def equation_text(equation: Equation, stratonovich: bool) -> str:
     half = 0.0 if stratonovich == equation.stratonovich else -0.5 if stratonovich else 0.5
     plain, corrections, differentials = [equation.drift], "", ""
     for position, noise in enumerate(equation.noises, start=1):
-        is_field = noise.white or noise.correlation is not None
-        driver = _driver(noise, position)
+        is_field, driver = noise.is_field, _driver(noise, position)
         differentials += f" + {_summation(noise)}({form_text(noise.form)}) {'o ' * stratonovich}{driver}"
         if not half or not noise.form.terms:
             continue

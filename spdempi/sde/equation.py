@@ -75,6 +75,8 @@ class LinearSDE(ABC):
     """Whether it has modes so fast that Crank-Nicolson would leave them ringing."""
     only_waves = False
     """Whether its noise fields were never expanded. Then only `waves` has their correlations, and the M_k do not."""
+    shifted_starts = 0
+    """With `only_waves`: so many of the last rows of `initial_factor` each stand for all of their shifts."""
     white = False
     """Whether a noise drives every mode alike."""
     pointed = False

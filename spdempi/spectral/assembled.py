@@ -30,7 +30,7 @@ def assembled(equation: LinearSDE, operators: GridOperators) -> MatrixOperators:
         sparse.csr_array(basis.split(np.eye(len(basis.nodes)), -2)[:, basis.free]) for basis in grid.bases.values()
     )
     split, roots = reduce(sparse.kron, splits).tocsr(), grid.states(np.ones(grid.shape))
-    shares = reduce(np.multiply.outer, (basis.site_weights for basis in grid.bases.values()))
+    shares = grid.site_weights
     shares = (shares if operators.capacity is None else shares * operators.capacity).ravel()
     to_sites = split @ sparse.diags_array(1 / roots)
     to_states = sparse.diags_array(roots / (shares @ split)) @ split.T @ sparse.diags_array(shares)

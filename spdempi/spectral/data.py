@@ -12,6 +12,7 @@ import numpy as np
 from spdempi.arrays import Array, largest, scrambled
 from spdempi.errors import InputError
 from spdempi.problem.domain import Axis
+from spdempi.problem.equation import Noise
 from spdempi.problem.forms import Form, plain_data
 from spdempi.problem.given import Given
 from spdempi.problem.observables import differentiated, integrands, kernels
@@ -37,13 +38,15 @@ _RISE, _VALLEY = 10, 8  # a bump is separate if it is so many times higher than 
 class Datum(NamedTuple):
     """One expression. Its `role` is "start", "source", "diffusivity", "coefficient", "wall" or "kernel".
 
-    `choices` are the values of its variables that are not coordinates of the domain or the time.
+    `choices` are the values of its variables that are not coordinates of the domain or the time. It `is_envelope`
+    if it is a factor of a random field in an additive noise or a start: a coefficient, which yet places the solution.
     """
 
     key: str
     node: Node
     role: str
     choices: Mapping[str, Sequence[float]]
+    is_envelope: bool = False
 
     @property
     def is_load(self) -> bool:
@@ -58,23 +61,11 @@ class Datum(NamedTuple):
 
 def data_of(pde: Pde, start: float) -> Iterator[Datum]:
     equation = pde.equation
-    starts = {f"equation.initial_noise[{position}]": nodes for position, nodes in enumerate(equation.random_starts)}
-    for key, nodes in ({"equation.initial": equation.starts} | starts).items():
-        yield from (Datum(key, node, "start", {"t": [start]}) for node in nodes)
+    yield from (Datum("equation.initial", node, "start", {"t": [start]}) for node in equation.starts)
+    for entry in equation.random_starts:
+        yield from _data_of_entry(entry, "start", {"t": [start], **entry.indices}, equation.is_plain)
     for entry in equation.entries:
-        is_field = entry.white or entry.correlation is not None
-        for form in entry.forms:
-            parts = [("coefficient" if is_field else "source", Form(source=form.source))]
-            parts += [
-                ("diffusivity" if len(term.axes) == 2 and equation.is_plain else "coefficient", Form((term,)))
-                for term in form.terms
-            ]
-            yield from (
-                Datum(entry.key, node, role, entry.indices) for role, part in parts for node in plain_data(part)
-            )
-            yield from (Datum(entry.key, node, "kernel", {}) for node in form.kernels)
-        if entry.correlation is not None:
-            yield Datum(f"{entry.key}.correlation", entry.correlation, "kernel", {})
+        yield from _data_of_entry(entry, "source", entry.indices, equation.is_plain)
     for axis in pde.axes:
         for end, wall in zip(axis.interval, axis.walls, strict=False):
             yield from (Datum(wall.key, node, "wall", {axis.name: [end]}) for node in wall.data)
@@ -82,6 +73,19 @@ def data_of(pde: Pde, start: float) -> Iterator[Datum]:
         yield from (Datum(each.key, node, "coefficient", {}) for node in integrands(each.node) if node.op != "weight")
         yield from (Datum(each.key, node, "coefficient", {}) for node in differentiated(each.node))
         yield from (Datum(each.key, node, "kernel", {}) for node in kernels(each.node))
+
+
+def _data_of_entry(entry: Noise, load: str, choices: Mapping[str, Sequence[float]], plain: bool) -> Iterator[Datum]:
+    """`load` is the role of its part without the solution, unless that multiplies a random field."""
+    for form in entry.forms:
+        for node in plain_data(Form(source=form.source)):
+            yield Datum(entry.key, node, "coefficient" if entry.is_field else load, choices, entry.is_field)
+        for term in form.terms:
+            role = "diffusivity" if len(term.axes) == 2 and plain else "coefficient"
+            yield from (Datum(entry.key, node, role, choices) for node in plain_data(Form((term,))))
+        yield from (Datum(entry.key, node, "kernel", {}) for node in form.kernels)
+    if entry.correlation is not None:
+        yield Datum(f"{entry.key}.correlation", entry.correlation, "kernel", {})
 
 
 def givens(node: Node) -> list[Given]:

@@ -21,6 +21,7 @@ from spdempi.spectral.examination import Surveyed
 from spdempi.spectral.extent import expected_extent, nominal_span
 from spdempi.spectral.fitting import fitted
 from spdempi.spectral.misfit import interpolated
+from spdempi.spectral.noise_checks import white_start_doubt
 from spdempi.spectral.on_grid import OnGrid
 from spdempi.spectral.tails import telling_fields
 from spdempi.spectral.wall_checks import with_open_ends
@@ -216,5 +217,5 @@ class ChosenGrid(OnGrid):
             places.append("{} from {:.4g} to {:.4g}".format(basis.axis.name, *basis.axis.edges[index : index + 2]))
         return (
             f"The solution is not smooth for {' and '.join(places)}. Usual causes are a corner, wall values that "
-            "disagree, a jump that nothing diffuses, and rough noise."
+            f"disagree, a jump that nothing diffuses, and rough noise.{white_start_doubt(self.surveyed.pde.equation)}"
         )

@@ -47,8 +47,13 @@ class SpectralSDE(GridSDE):
         self._steady: dict[str, Operator] = {}
         self._latest: tuple[float, GridOperators] | None = None
 
-    def _states_of(self, values: Sequence[Array]) -> Array:
-        return self.at(0.0).states(values[0])
+    def _states_of(self, values: Sequence[Array | None], batch: tuple[int, ...]) -> Array:
+        shape = (*batch, self.unknowns)
+        return np.zeros(shape) if values[0] is None else np.broadcast_to(self.at(0.0).states(values[0]), shape).copy()
+
+    def start_values(self, entry: Noise, profiles: Array | None) -> Sequence[Array | None]:
+        operator = sampled_operator(entry, self.grid, self.start, self._load)
+        return [(operator if profiles is None else operator.scaled(profiles[:, None])).source]
 
     def at(self, time: float) -> GridOperators:
         """Refuses coefficients that are not finite or not parabolic."""

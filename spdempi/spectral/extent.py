@@ -40,13 +40,15 @@ def nominal_span(axis: Axis) -> tuple[float, float]:
 def expected_extent(axis: Axis, pde: Pde, profiles: Sequence[Profile], spans: dict[str, tuple[float, float]]) -> Extent:
     """Where the start and the sources lie, and as far as the drift can carry them. They must vanish far away."""
     places = [each for each in axis.edges if math.isfinite(each)]
-    for profile in [each for each in profiles if each.datum.is_load and each.name == axis.name]:
+    for profile in [p for p in profiles if (p.datum.is_load or p.datum.is_envelope) and p.name == axis.name]:
         points, sizes = profile.survey.points, np.abs(profile.values).max(axis=0)
         present = np.flatnonzero(sizes > NEGLIGIBLE * sizes.max())
         present = np.union1d(present, np.searchsorted(points, profile.faint_bumps))
         if any(
             math.isinf(end) and index in present for end, index in zip(axis.interval, (0, len(points) - 1), strict=True)
         ):
+            if profile.datum.is_envelope:  # another factor, or the correlation, may vanish in its place
+                continue
             raise InputError(
                 f"{profile.datum.key}: along the unbounded axis {axis.name}, the start and the sources must vanish far "
                 "away, and this one does not. Subtract its far value from u, or use a distant wall."

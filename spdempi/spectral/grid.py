@@ -47,6 +47,10 @@ class Grid:
         return reduce(np.multiply.outer, (basis.weights for basis in self.bases.values()))
 
     @cached_property
+    def site_weights(self) -> Array:
+        return reduce(np.multiply.outer, (basis.site_weights for basis in self.bases.values()))
+
+    @cached_property
     def _root_weights(self) -> Array:
         return np.sqrt(self.weights[self.free])
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from spdempi.arrays import Array
 from spdempi.problem.delta import delta_axes
+from spdempi.problem.equation import Noise
 from spdempi.problem.forms import plain_data
 from spdempi.problem.problem import Pde
 from spdempi.problem.settings import Time
@@ -49,6 +50,8 @@ class GridSDE(LinearSDE):
         forms = [form for entry in (pde.equation.drift_entry, *self.noises) for form in entry.forms]
         forms += [form for wall in walls for form in wall.conditions]
         self.affine = not all(node.equals(0) for node in (*(f.source for f in forms), *(wall.value for wall in walls)))
+        self._start_profiles: Mapping[str, Array] = {}
+        self._shifted_keys: set[str] = set()
         self._prepare()
 
     @property
@@ -61,21 +64,34 @@ class GridSDE(LinearSDE):
         """Set the `readout` and the `unknowns`."""
 
     @abstractmethod
-    def _states_of(self, values: Sequence[Array]) -> Array:
-        """From each field's values at the sites to the (unknowns,) state."""
+    def _states_of(self, values: Sequence[Array | None], batch: tuple[int, ...]) -> Array:
+        """From each field's values at the sites to (*batch, unknowns) states. None stands for zero."""
+
+    @abstractmethod
+    def start_values(self, entry: Noise, profiles: Array | None) -> Sequence[Array | None]:
+        """For each field, a random start's values: (members, 1, *site_shape), or less where they are constant.
+
+        `profiles` are the terms of its random field, if it is one.
+        """
+
+    def expand_starts(self, profiles: Mapping[str, Array], shifted: Mapping[str, Array]) -> None:
+        """Take the terms of each random field in the start, by its key. The `shifted` stand for all their shifts."""
+        self._start_profiles, self._shifted_keys = {**profiles, **shifted}, set(shifted)
+        self.shifted_starts = sum(map(len, shifted.values()))
 
     @cached_property
     def initial_mean(self) -> Array:
-        return self.extended(self._initial_state("equation.initial", self.pde.equation.starts), 1.0)
+        values = [self._load("equation.initial", node, t=self.start) for node in self.pde.equation.starts]
+        return self.extended(self._states_of(values, ()), 1.0)
 
     @cached_property
     def initial_factor(self) -> Array:
-        starts = self.pde.equation.random_starts
-        states = [self._initial_state(f"equation.initial_noise[{j}]", nodes) for j, nodes in enumerate(starts)]
-        return self.extended(np.reshape(states, (len(starts), self.unknowns)), 0.0)
-
-    def _initial_state(self, key: str, nodes: Sequence[Node]) -> Array:
-        return self._states_of([self._load(key, node, t=self.start) for node in nodes])
+        states = [np.empty((0, self.unknowns))]
+        for entry in sorted(self.pde.equation.random_starts, key=lambda entry: entry.key in self._shifted_keys):
+            profiles = self._start_profiles.get(entry.key)
+            if members := entry.family_size if profiles is None else len(profiles):
+                states.append(self._states_of(self.start_values(entry, profiles), (members, 1))[:, 0])
+        return self.extended(np.concatenate(states), 0.0)
 
     def _load(self, key: str, node: Node, whole: Node | None = None, **variables: Any) -> Array:
         """`node` may be a part of the `whole` load."""

@@ -154,8 +154,7 @@ class GridWaves(WavesOnGrid):
         return Factor(symbol, np.pad(matrix @ self._to_sites, ((0, 0), (0, 1))))
 
     def _after(self, dim: int | None) -> Factor:
-        weights = reduce(np.multiply.outer, (basis.site_weights for basis in self.grid.bases.values()))
         capacity = np.ones(1) if self.operators.capacity is None else self.operators.capacity
-        shares = self._to_sites.T * self.by_wave(weights * capacity)[0]
+        shares = self._to_sites.T * self.by_wave(self.grid.site_weights * capacity)[0]
         symbol, matrix = self._derivative(dim)
         return Factor(symbol, shares / (shares * self._to_sites.T).sum(axis=1, keepdims=True) @ matrix)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from spdempi.problem.equation import Equation
+from spdempi.problem.tree import NOISE_FIELD
 from spdempi.sde.traits import ODD_FRACTIONS
 from spdempi.spectral.grid_equation import GridSDE
 from spdempi.spectral.systems.white_noise import unbounded_fields
@@ -16,6 +17,22 @@ def zero_noise_notices(equation: Equation) -> Iterator[str]:
                 f"{noise.key} is identically zero, so it adds no variance. For the derivative of a noise field, write "
                 'the field itself as W: { term = "dx(W)", correlation = "white" }.'
             )
+
+
+def white_start_notices(equation: Equation) -> Iterator[str]:
+    """Of those without W, which an operation might smooth."""
+    if any(start.white and NOISE_FIELD not in start.form.free for start in equation.random_starts):
+        yield (
+            "equation.initial_noise holds a white field, so the variance at a point grows without bound as the grid is "
+            "refined: at the first time, and later unless the drift smooths it. Averages and spectra have limits."
+        )
+
+
+def white_start_doubt(equation: Equation) -> str:
+    """A sentence to follow the finding that a grid misses the covariance, or ""."""
+    for start in [start for start in equation.random_starts if start.white]:
+        return f" If the drift does not smooth the white {start.key}, no grid is enough: give it a correlation."
+    return ""
 
 
 def fields_without_limit(sde: GridSDE) -> list[str]:

@@ -10,7 +10,8 @@ import numpy as np
 from spdempi.arrays import Array, largest
 from spdempi.errors import InputError
 from spdempi.problem.domain import Axis
-from spdempi.problem.printing import domain_text, equation_text, system_lines, text
+from spdempi.problem.equation import Noise
+from spdempi.problem.printing import domain_text, equation_text, start_text, system_lines
 from spdempi.problem.problem import Pde
 from spdempi.results.summary import in_units
 from spdempi.runtime.threads import blas_threads
@@ -21,8 +22,14 @@ from spdempi.spectral.bases.basis import spread
 from spdempi.spectral.examination import Surveyed, examine_arrays, examine_data
 from spdempi.spectral.grid import Grid
 from spdempi.spectral.grid_equation import GridSDE
-from spdempi.spectral.homogeneous import ShiftableSDE, stand_ins
-from spdempi.spectral.noise_checks import fields_without_limit, limit_warnings, zero_noise_notices
+from spdempi.spectral.homogeneous import ShiftableSDE, shifted_starts, stand_ins
+from spdempi.spectral.noise_checks import (
+    fields_without_limit,
+    limit_warnings,
+    white_start_doubt,
+    white_start_notices,
+    zero_noise_notices,
+)
 from spdempi.spectral.random_fields import correlated_profiles, white_profiles
 from spdempi.spectral.resolution import COARSE, solution_findings
 from spdempi.spectral.systems.equation import SystemSDE
@@ -44,22 +51,26 @@ class OnGrid(Discretization):
 
     def __init__(self, surveyed: Surveyed, axes: Sequence[Axis]) -> None:
         self.surveyed, pde, time = surveyed, replace(surveyed.pde, axes=tuple(axes)), surveyed.time
-        self._require_room(pde, expanded=False)
+        self._require_room(pde, expanded=[])
         self.grid = Grid(axes)
         self.data_findings, quadratures = examine_data(surveyed, pde, self.grid)
         odd_times = sorted({each - time.start for p in surveyed.along("t") for each in p.survey.places})
         kind: type[GridSDE] = ShiftableSDE if pde.equation.is_plain else SystemSDE
         build = partial(kind, pde, time, self.grid, quadratures=quadratures, odd_times=odd_times)
-        self.notices = []
-        if (whole := self._unexpanded(pde, build)) is None:
-            self._require_room(pde, expanded=True)
-            whole = build(self._expanded_fields(pde))
-            self.notices += [
-                f"{key}: the field is expanded in {len(terms):,} terms." for key, terms in whole.profiles.items()
-            ]
+        whole, shifted = self._unexpanded(pde, build)
+        noises = [] if whole else [noise for noise in pde.equation.noises if noise.is_field]
+        starts = [start for start in pde.equation.random_starts if start.is_field and start.key not in shifted]
+        self._require_room(pde, expanded=noises + starts)
+        of_noises = self._expanded(noises, continuous=pde.equation.is_plain)
+        of_starts = self._expanded(starts, continuous=False)  # as in `shifted`, so that the storage changes nothing
+        whole = whole or build(of_noises)
+        whole.expand_starts(of_starts, shifted)
+        self.notices = [
+            f"{key}: the field is expanded in {len(terms):,} terms." for key, terms in (of_noises | of_starts).items()
+        ]
         self.equation = self.whole = whole
         self.notices += leak_notices(pde, surveyed.spans) if pde.equation.is_plain else ()
-        self.notices += zero_noise_notices(pde.equation)
+        self.notices += [*zero_noise_notices(pde.equation), *white_start_notices(pde.equation)]
         self._data_warnings = list(examine_arrays(pde, self.grid, self.notices))
 
     @property
@@ -70,49 +81,56 @@ class OnGrid(Discretization):
         readout, time = equation.readout, self.surveyed.time
         return space_of(self.whole.pde, readout, (time.start, time.start + time.end), self._data_warnings)
 
-    def _require_room(self, pde: Pde, expanded: bool) -> None:
-        """Each rank holds about four fields for each noise and twenty more; rank 0 holds eighty for the statistics."""
+    def _require_room(self, pde: Pde, expanded: Sequence[Noise]) -> None:
+        """Each rank holds about four fields for each noise and twenty more; rank 0 holds eighty for the statistics.
+
+        A single random start takes one field. The members of a larger one are formed at once, as a noise's are.
+        """
         ranks_per_node, memory = self.surveyed.world.ranks_per_node, self.surveyed.memory
         points = float(math.prod(axis.points for axis in pde.axes))
-        noises = sum(points if noise.white and expanded else noise.family_size for noise in pde.equation.noises)
-        needed = (
-            8
-            * points
-            * len(pde.equation.fields)
-            * ((4 * noises + len(pde.equation.random_starts) + 20) * ranks_per_node + 80)
+        noises, starts = (
+            [points if entry.white and entry in expanded else entry.family_size for entry in entries]
+            for entries in (pde.equation.noises, pde.equation.random_starts)
         )
-        if needed > memory:
+        held = 4 * sum(noises + starts) - 3 * starts.count(1) + 20
+        if (needed := 8 * points * len(pde.equation.fields) * (held * ranks_per_node + 80)) > memory:
             keys = ", ".join(f"domain.{axis.name}.points" for axis in pde.axes)
+            count, key = max((sum(noises), "noise"), (sum(starts), "initial_noise"))
             raise InputError(
-                f"the job cannot fit in memory: {noises:,.0f} noise(s) on {points:,.0f} points need at least "
+                f"the job cannot fit in memory: {count:,.0f} noise(s) on {points:,.0f} points need at least "
                 f"{in_units(needed)} on a node, and the limit is {in_units(memory)}. Lower {keys}, shorten "
-                "equation.noise, or raise run.memory."
+                f"equation.{key}, or raise run.memory."
             )
 
-    def _unexpanded(self, pde: Pde, build: Callable[[dict[str, Array]], GridSDE]) -> GridSDE | None:
-        """The equation with its noise fields as they are, if blocks are to hold its covariance."""
-        fields = [noise for noise in pde.equation.noises if noise.white or noise.correlation is not None]
+    def _unexpanded(
+        self, pde: Pde, build: Callable[[dict[str, Array]], GridSDE]
+    ) -> tuple[GridSDE | None, dict[str, Array]]:
+        """If blocks are to hold its covariance: the equation with its noise fields as they are, and its
+        `shifted_starts`.
+        """
+        fields = [noise for noise in pde.equation.noises if noise.is_field]
+        any_field = fields or any(start.is_field for start in pde.equation.random_starts)
         components = len(pde.equation.fields) * (1 + pde.equation.is_complex)
-        if not fields or components * self.grid.unknowns < self.surveyed.blocks_from:
-            return None
+        if not any_field or components * self.grid.unknowns < self.surveyed.blocks_from:
+            return None, {}
         deviations = stand_ins(fields, self.grid)
         carried = [deviations[noise.key] for noise in fields if noise.form.order and pde.equation.stratonovich]
         if pde.equation.is_plain and any(np.ptp(each) > _CONSTANT * largest(each) for each in carried):
-            return None  # Itô's correction would differentiate a square root, which may have kinks
+            return None, {}  # Itô's correction would differentiate a square root, which may have kinks
         equation = build(deviations)
         equation.only_waves = True
         if equation.waves is None or 8 * equation.waves.inner * equation.unknowns > self.surveyed.memory / 100:
-            return None
+            return None, {}
         _ = equation.waves.couplings  # which refuses a correlation that is none
-        return equation
+        shifted = shifted_starts(equation)
+        return equation if fields or shifted else None, shifted
 
-    def _expanded_fields(self, pde: Pde) -> dict[str, Array]:
+    def _expanded(self, entries: Sequence[Noise], continuous: bool) -> dict[str, Array]:
+        """The terms of these random fields, by their keys. `continuous` is as in `white_profiles`."""
         world, tolerance = self.surveyed.world, self.surveyed.tolerance
-        fields = {
-            noise.key: white_profiles(self.grid, pde.equation.is_plain) for noise in pde.equation.noises if noise.white
-        }
+        fields = {noise.key: white_profiles(self.grid, continuous) for noise in entries if noise.white}
         cut = min(max(tolerance / 1000, 1e-14), 1e-7) if tolerance else _FIELD_CUT
-        for noise in [noise for noise in pde.equation.noises if noise.correlation is not None]:
+        for noise in [noise for noise in entries if noise.correlation is not None]:
             # One rank and one thread: eigenfunctions with equal eigenvalues must always come out the same.
             with blas_threads(1), world.together():
                 found = correlated_profiles(noise, self.grid, cut) if world.is_root else None
@@ -135,12 +153,6 @@ class OnGrid(Discretization):
     def as_understood(self) -> list[tuple[str, str]]:
         pde = self.whole.pde
         equation = pde.equation
-        starts = [
-            " + ".join(
-                [f"{name} = {text(start)}", *(f"({text(g)}) xi{j}" for j, g in enumerate(random, 1) if not g.equals(0))]
-            )
-            for name, start, *random in zip(equation.fields, equation.starts, *equation.random_starts, strict=True)
-        ]
         if equation.is_plain:
             lines = [("Itô", equation_text(equation, False)), ("Stratonovich", equation_text(equation, True))]
         else:
@@ -152,7 +164,7 @@ class OnGrid(Discretization):
         ]
         return [
             *lines,
-            ("start", ", ".join(starts)),
+            ("start", start_text(equation)),
             ("domain", domain_text(pde.axes)),
             *(
                 ("warning", f"the grid is too coarse along {pde.axes[each.dim].name} to resolve {each.what}")
@@ -193,10 +205,11 @@ class OnGrid(Discretization):
                 along = (
                     np.moveaxis(second_moment, dim, 1).reshape(len(second_moment), basis.axis.points, -1).sum(axis=2)
                 )
+                doubt = white_start_doubt(self.whole.pde.equation) * what.startswith("the covariance")
                 warnings.append(
                     f"the grid is too coarse along {basis.axis.name} to resolve {what}: it may be off by "
                     f"{error:.0e} of "
-                    f"its variation. {remedy}{basis.advice(along)}"
+                    f"its variation. {remedy}{basis.advice(along)}{doubt}"
                 )
         warnings += limit_warnings(rough)
         return {"resolution": max([highest, *(each.error for each in self.data_findings)])}, warnings

@@ -1,7 +1,6 @@
 """Expand a Wiener field into independent noises: W = Σ_k φ_k(x) w_k(t), with the correlation Σ_k φ_k(x) φ_k(x2)."""
 
 from collections.abc import Callable
-from functools import reduce
 
 import numpy as np
 
@@ -26,8 +25,7 @@ def white_profiles(grid: Grid, continuous: bool) -> Array:
     """
     if continuous:
         return grid.split(grid.fields(np.eye(grid.unknowns)))
-    weights = reduce(np.multiply.outer, (basis.site_weights for basis in grid.bases.values()))
-    return np.diag(weights.ravel() ** -0.5).reshape(-1, *grid.site_shape)
+    return np.diag(grid.site_weights.ravel() ** -0.5).reshape(-1, *grid.site_shape)
 
 
 def correlated_profiles(noise: Noise, grid: Grid, cut: float) -> Array:
@@ -37,7 +35,7 @@ def correlated_profiles(noise: Noise, grid: Grid, cut: float) -> Array:
     """
     key = f"{noise.key}.correlation"
     kernel = kernel_of(key, noise, grid)
-    root = np.sqrt(reduce(np.multiply.outer, (basis.site_weights for basis in grid.bases.values())).ravel())
+    root = np.sqrt(grid.site_weights.ravel())
     points = len(root)
     whole = points <= _LARGEST_MATRIX
     picked = np.sort(np.random.default_rng(0).permutation(points)[:_LARGEST_MATRIX])

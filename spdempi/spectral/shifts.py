@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from itertools import product
+from itertools import product as all_pairs
 from typing import TypeVar
 
 import numpy as np
 
-from spdempi.arrays import Array, adjoint, largest, scrambled
+from spdempi.arrays import Array, adjoint, largest, product, scrambled
 from spdempi.errors import InputError
 from spdempi.problem.equation import Noise
 from spdempi.sde.waves import Waves
@@ -16,6 +16,7 @@ from spdempi.spectral.random_fields import indefinite, kernel_of
 
 ROUND_OFF = 1e-13  # of a coefficient; a problem that departs from homogeneity by more is not homogeneous
 KERNEL_ROUND_OFF = 100 * ROUND_OFF  # a narrow kernel magnifies round-off
+ABSENT = 1e-15  # of the largest: what a transform leaves where a symbol or a spectrum is zero
 _OFFSETS = 6  # between two points, at which a correlation is compared over the whole grid
 
 Key = TypeVar("Key", bound=Hashable)
@@ -25,6 +26,11 @@ def constant(values: Array, dim: int) -> bool:
     if values.ndim < -dim or values.shape[dim] == 1:
         return True
     return largest(values - values.take([0], axis=dim)) <= ROUND_OFF * largest(values)
+
+
+def is_shift_of(values: Array, others: Array, dim: int, allowed: float = ROUND_OFF) -> bool:
+    """Whether the `others` are the `values`, moved on by one point."""
+    return largest(np.roll(values, 1, dim) - others) <= allowed * largest(values)
 
 
 def sums_are_homogeneous(noises: Iterable[Mapping[Key, Array]], dim: int) -> bool:
@@ -38,7 +44,7 @@ def sums_are_homogeneous(noises: Iterable[Mapping[Key, Array]], dim: int) -> boo
         probe = scrambled(*next(iter(terms.values())).shape[1:])
         probes, tops = np.array([probe, np.roll(probe, 1, dim)]), {term: largest(c) for term, c in terms.items()}
         shares = {term: probes.reshape(2, -1) @ each.reshape(len(each), -1).T for term, each in terms.items()}
-        for pair in product(terms, terms):
+        for pair in all_pairs(terms, terms):
             images = np.tensordot(shares[pair[1]], left := terms[pair[0]], 1)
             sums[pair] = sums.get(pair, 0) + np.roll(images[0], 1, dim) - images[1]
             sizes[pair] = sizes.get(pair, 0) + tops[pair[0]] * tops[pair[1]] * (len(left) * probe.size) ** 0.5
@@ -62,6 +68,13 @@ def field_is_homogeneous(grid: Grid, field: Noise, dim: int) -> bool:
 
 def site_index(grid: Grid) -> Array:
     return np.arange(math.prod(grid.site_shape)).reshape(grid.site_shape)
+
+
+def units(index: Array) -> Array:
+    """For a (count, width) index of a flat array: the `width` arrays with a 1 at the origin."""
+    found = np.zeros((index.shape[1], index.size))
+    found[np.arange(index.shape[1]), index[0]] = 1
+    return found
 
 
 class WavesOnGrid(Waves):
@@ -95,3 +108,17 @@ class WavesOnGrid(Waves):
         if np.linalg.eigvalsh(spectrum).min() < -KERNEL_ROUND_OFF * largest(spectrum):
             raise indefinite(key)
         return found
+
+    @property
+    def unit_values(self) -> Array:
+        """A 1 at each site of the origin: shape (sites, *site_shape)."""
+        return units(self.by_wave(site_index(self.grid))).reshape(-1, *self.grid.site_shape)
+
+    def root(self, field: Noise) -> Array:
+        """Profiles, one for each site, whose shifts together are an expansion of the field."""
+        if field.white:
+            return np.asarray(self.unit_values / self.grid.site_weights**0.5)
+        variances, vectors = np.linalg.eigh(self.transform(self.correlation(field)))
+        deviations = np.sqrt(variances * (variances > ABSENT * variances.max()))
+        root = self.transform(product(vectors * deviations[:, None], adjoint(vectors)), inverse=True).real
+        return self.by_point(root.swapaxes(1, 2), self.grid.site_shape)

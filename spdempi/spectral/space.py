@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import cache, cached_property, reduce
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -63,10 +63,6 @@ class GridOperations(Space):
             for axis in (self.grid.axes[dim] for dim in periodic)
         }
 
-    @cached_property
-    def _site_weights(self) -> Array:
-        return reduce(np.multiply.outer, (basis.site_weights for basis in self.grid.bases.values()))
-
     def datum(self, node: Node, time: float, places: Mapping[str, float]) -> Array:
         datum, axes = (node.args[0], [each.value for each in node.args[1:]]) if node.op == "weight" else (node, [])
         if (identity := (datum, *axes, *places.items())) in self._known:
@@ -101,7 +97,7 @@ class GridOperations(Space):
         return by_parts(lambda part: self._local(node, part, transposed), values)
 
     def _nonlocal(self, node: Node, values: Array, transposed: bool) -> Array:
-        weights, values = self._site_weights, np.broadcast_to(values, (len(values), *self.shape))
+        weights, values = self.grid.site_weights, np.broadcast_to(values, (len(values), *self.shape))
         if node.op == "kernel":
             summed = self._kernel(node.args[1], transposed)
             return np.asarray(summed(values) * weights if transposed else summed(values * weights))
@@ -165,7 +161,7 @@ class GridSpace(GridOperations):
         return self.grid.split(self.readout.fields(states))
 
     def functionals(self, values: Array) -> Array:
-        return by_parts(lambda part: self.readout.states(self.grid.join(part / self._site_weights)), values)
+        return by_parts(lambda part: self.readout.states(self.grid.join(part / self.grid.site_weights)), values)
 
     def prescribed(self, time: float) -> Array | float:
         return 0.0 if (lift := self.readout.lift(time)) is None else self.grid.split(lift)

@@ -38,7 +38,7 @@ class SystemSpace(GridOperations):
 
     def functionals(self, values: Array) -> Array:
         spaces, index = self.spaces, self._index
-        own = spaces.projected(values / self._site_weights, index).reshape(len(values), -1)
+        own = spaces.projected(values / self.grid.site_weights, index).reshape(len(values), -1)
         own = np.hstack([own, 1j * own]) if self.is_complex else own
         return np.pad(own, [(0, 0), (spaces.starts[index], spaces.unknowns - spaces.starts[index + 1])])
 

@@ -44,7 +44,7 @@ class Calculus:
         if node.op == "fractional":
             return self.fractional(values, field, node.args[1].value, node.args[2].value)
         if node.op == "kernel":
-            return self.kernel(node.args[1])(values * self.spaces.site_weights)
+            return self.kernel(node.args[1])(values * self.spaces.grid.site_weights)
         for axis in node.args[1:2] if node.op == "at" else node.args[1:]:
             basis = self.grid.bases[dim := self.grid.dims[axis.value]]
             weights = _point_weights(basis, node.args[2].value) if node.op == "at" else basis.site_weights[None]

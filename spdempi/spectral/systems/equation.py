@@ -44,8 +44,11 @@ class SystemSDE(GridSDE):
         self.stiff = is_stiff(self.pde.equation, self.rates, self.grid.stiff)
         require_meaningful(self.pde.equation, self.grid, midway, self.end)
 
-    def _states_of(self, values: Sequence[Array]) -> Array:
-        return self.spaces.states(values, ())
+    def _states_of(self, values: Sequence[Array | None], batch: tuple[int, ...]) -> Array:
+        return self.spaces.states(values, batch)
+
+    def start_values(self, entry: Noise, profiles: Array | None) -> Sequence[Array | None]:
+        return sampled(entry, self.calculus, self.start, self._load, profiles).sources
 
     def at(self, time: float) -> SystemOperators:
         if self._latest is None or (self.time_dependent and self._latest[0] != time):

@@ -111,7 +111,7 @@ class Modes:
 
         It leaves out integrals, and what natural conditions add on the walls.
         """
-        parts, weights = self.spaces.parts, self.spaces.site_weights / self.spaces.site_weights.sum()
+        parts, weights = self.spaces.parts, self.spaces.grid.site_weights / self.spaces.grid.site_weights.sum()
         blocks = np.zeros((*self._halved, self.width, self.width), complex)
         for chain in chains:
             operations = [step for step in chain.steps if isinstance(step, Node)]

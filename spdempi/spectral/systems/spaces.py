@@ -166,10 +166,6 @@ class Spaces:
         return states
 
     @cached_property
-    def site_weights(self) -> Array:
-        return reduce(np.multiply.outer, (basis.site_weights for basis in self.grid.bases.values()))
-
-    @cached_property
     def constants(self) -> Array:
         """The projections of a constant in each part of each field, as orthonormal states."""
         ones, fields = np.ones(self.grid.site_shape), range(len(self.names))

@@ -8,7 +8,14 @@ import numpy as np
 from spdempi.arrays import Array, largest, scrambled
 from spdempi.problem.equation import Noise
 from spdempi.problem.tree import Node
-from spdempi.spectral.shifts import KERNEL_ROUND_OFF, ROUND_OFF, constant, field_is_homogeneous, sums_are_homogeneous
+from spdempi.spectral.shifts import (
+    KERNEL_ROUND_OFF,
+    ROUND_OFF,
+    constant,
+    field_is_homogeneous,
+    is_shift_of,
+    sums_are_homogeneous,
+)
 from spdempi.spectral.systems.calculus import Calculus
 from spdempi.spectral.systems.chains import Operand, Operator, Values
 from spdempi.spectral.systems.routes import Fixed, Terms, delivered, taken, terms_of
@@ -77,14 +84,10 @@ def homogeneous_dims(parts: Parts) -> list[int]:
         dim
         for member, dim in enumerate(dims, 1)
         if all(constant(each.values, dim) for each in stages if isinstance(each, Fixed))
-        and all(_shifted(c[0], c[member], dim, ROUND_OFF) for terms in found[: len(probed)] for c in terms.values())
+        and all(is_shift_of(c[0], c[member], dim) for terms in found[: len(probed)] for c in terms.values())
         and sums_are_homogeneous(found[len(probed) :], dim)
         and _commute(calculus, operations, dim)
     ]
-
-
-def _shifted(values: Array, others: Array, dim: int, allowed: float) -> bool:
-    return largest(np.roll(values, 1, dim) - others) <= allowed * largest(values)
 
 
 def _commute(calculus: Calculus, operations: Iterable[tuple[Node, int]], dim: int) -> bool:
@@ -92,7 +95,7 @@ def _commute(calculus: Calculus, operations: Iterable[tuple[Node, int]], dim: in
     probe = scrambled(*calculus.grid.site_shape)
     probes = np.array([probe, np.roll(probe, 1, dim)])
     images = (calculus.operation(node, probes, field) for node, field in operations if node.op != "fractional")
-    return all(_shifted(each[0], each[1], dim, KERNEL_ROUND_OFF) for each in images)
+    return all(is_shift_of(each[0], each[1], dim, KERNEL_ROUND_OFF) for each in images)
 
 
 def _reproduces(parts: Parts, noise: Operator, terms: Terms) -> bool:

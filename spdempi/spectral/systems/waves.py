@@ -12,12 +12,10 @@ import numpy as np
 
 from spdempi.arrays import Array, adjoint, largest, product
 from spdempi.sde.waves import Coupling, Factor
-from spdempi.spectral.shifts import ROUND_OFF, WavesOnGrid, constant, site_index
+from spdempi.spectral.shifts import ABSENT, ROUND_OFF, WavesOnGrid, constant, site_index, units
 from spdempi.spectral.systems.chains import Operator, Values
 from spdempi.spectral.systems.routes import After, Before, Route, Terms, delivered, taken
-from spdempi.spectral.systems.symmetry import Field, Parts, homogeneous_dims
-
-_ABSENT = 1e-15  # of the largest: what a transform leaves where a symbol or a spectrum is zero
+from spdempi.spectral.systems.symmetry import Parts, homogeneous_dims
 
 
 def waves_of(parts: Parts) -> "SystemWaves | None":
@@ -60,11 +58,7 @@ class SystemWaves(WavesOnGrid):
 
     @property
     def _unit_states(self) -> Array:
-        return _units(self._entries)
-
-    @property
-    def _unit_values(self) -> Array:
-        return _units(self._sites).reshape(-1, *self.grid.site_shape)
+        return units(self._entries)
 
     def _matrices(self, responses: Array, index: Array) -> Array:
         """From the responses to the units, laid out by that `index`, to the (count, rows, units) matrices."""
@@ -101,19 +95,10 @@ class SystemWaves(WavesOnGrid):
         assert terms is not None
         return {route: self.by_wave(each).swapaxes(1, 2) for route, each in terms.items()}
 
-    def _root(self, field: Field) -> Array:
-        """Profiles, one for each site, whose shifts together are an expansion of the field."""
-        if field.entry.white:
-            return np.asarray(self._unit_values / self.spaces.site_weights**0.5)
-        variances, vectors = np.linalg.eigh(self.transform(self.correlation(field.entry)))
-        deviations = np.sqrt(variances * (variances > _ABSENT * variances.max()))
-        root = self.transform(product(vectors * deviations[:, None], adjoint(vectors)), inverse=True).real
-        return self.by_point(root.swapaxes(1, 2), self.grid.site_shape)
-
     @cached_property
     def _generators(self) -> dict[str, Operator]:
         """By key, the operators whose shifts together are each noise field."""
-        return {field.entry.key: field.sampled(self._root(field)) for field in self.parts.fields}
+        return {field.entry.key: field.sampled(self.root(field.entry)) for field in self.parts.fields}
 
     def at_one_point(self) -> dict[str, Operator]:
         """For each noise field, an operator with the same law at any one point: its members are all those shifts."""
@@ -174,7 +159,7 @@ class SystemWaves(WavesOnGrid):
         return _separated(np.pad(matrices, ((0, 0), (0, 0), (0, 1))))
 
     def _after_factor(self, after: After) -> Factor:
-        responses = self._changes(delivered(self.calculus, after, self._unit_values), self._sites.shape[1])
+        responses = self._changes(delivered(self.calculus, after, self.unit_values), self._sites.shape[1])
         return _separated(self._matrices(responses, self._entries))
 
     @cached_property
@@ -201,15 +186,8 @@ class SystemWaves(WavesOnGrid):
             return self.transform(matrices, inverse=True).real
         if before.field != after.target:
             return None
-        responses = taken(self.calculus, before, delivered(self.calculus, after, self._unit_values))
+        responses = taken(self.calculus, before, delivered(self.calculus, after, self.unit_values))
         return self.by_wave(responses).swapaxes(1, 2)
-
-
-def _units(index: Array) -> Array:
-    """For a (count, width) index of a flat array: the `width` arrays with a 1 at the origin."""
-    units = np.zeros((index.shape[1], index.size))
-    units[np.arange(index.shape[1]), index[0]] = 1
-    return units
 
 
 def _separated(matrices: Array) -> Factor:
@@ -218,6 +196,6 @@ def _separated(matrices: Array) -> Factor:
     if not (top := matrices[place, row, column]):
         return Factor(np.zeros(len(matrices)), matrices[0].real)
     symbol, matrix = matrices[:, row, column], (matrices[place] / top).real
-    if largest(matrices - symbol[:, None, None] * matrix) > 10 * _ABSENT * abs(top):
+    if largest(matrices - symbol[:, None, None] * matrix) > 10 * ABSENT * abs(top):
         return Factor(np.ones(len(matrices)), matrices)
-    return Factor(symbol * (np.abs(symbol) > _ABSENT * abs(top)), matrix)
+    return Factor(symbol * (np.abs(symbol) > ABSENT * abs(top)), matrix)
