@@ -16,7 +16,6 @@ from spdempi.sde.equation import Rates, Work
 from spdempi.sde.pencil import Pencil
 from spdempi.sde.traits import ODD_FRACTIONS
 from spdempi.spectral import traits
-from spdempi.spectral.bases.basis import spread
 from spdempi.spectral.blend import Blend, Blender
 from spdempi.spectral.changing_loads import ChangingLoads
 from spdempi.spectral.fixed_parts import fixed_parts
@@ -27,7 +26,7 @@ from spdempi.spectral.matrix_free import MatrixFreeDynamics
 from spdempi.spectral.operator import Chain, Operator, combined
 from spdempi.spectral.pencil import MatrixFreePencil
 from spdempi.spectral.readout import GridReadout
-from spdempi.spectral.sampling import sample
+from spdempi.spectral.sampling import family_variables, sample
 from spdempi.spectral.separation import InseparableError
 from spdempi.spectral.walls import wall_ratios, wall_values
 from spdempi.spectral.wellposed import require_parabolic
@@ -185,11 +184,8 @@ def sampled_operator(entry: Noise, grid: Grid, time: float, load: Callable[..., 
 
     `load` samples its source. Without it, the source is left out.
     """
-    key, form, indices = entry.key, entry.form, entry.indices
-    dimensions = 2 + len(grid.shape)
-    combinations = np.meshgrid(*(np.array(each, float) for each in indices.values()), indexing="ij") if indices else ()
-    members = [spread(values.ravel(), -dimensions) for values in combinations]
-    variables = {"t": time, **dict(zip(indices, members, strict=True))}
+    key, form, dimensions = entry.key, entry.form, 2 + len(grid.shape)
+    variables = {"t": time, **family_variables(entry, grid)}
 
     def values(node: Node) -> Array:
         return np.array(sample(key, node, grid, **variables), ndmin=dimensions, copy=None)
@@ -205,4 +201,4 @@ def sampled_operator(entry: Noise, grid: Grid, time: float, load: Callable[..., 
     source = (
         None if form.source.equals(0) or not load else np.array(load(key, form.source, **variables), ndmin=dimensions)
     )
-    return combined(grid, len(members[0]) if members else 1, chains, [source])
+    return combined(grid, entry.family_size, chains, [source])

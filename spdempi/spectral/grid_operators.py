@@ -7,22 +7,25 @@ from functools import cached_property
 import numpy as np
 
 from spdempi.arrays import Array
-from spdempi.sde.operators import Operators, SplitNoises, matrices_of
+from spdempi.spectral.family_operators import FamilyOperators
 from spdempi.spectral.grid import Grid
 from spdempi.spectral.operator import Derivatives, Operator, combined
 from spdempi.spectral.walls import WallValues
 
 
-class GridOperators(Operators):
+class GridOperators(FamilyOperators[Operator]):
     """`noises` holds one operator for each family. `walls` is None if all values on walls are zero."""
 
     def __init__(
         self, grid: Grid, size: int, drift: Operator, noises: list[Operator], walls: WallValues | None
     ) -> None:
-        self.grid, self.size, self.drift_terms, self.noises, self._walls = grid, size, drift, noises, walls
-        self.general_count = sum(noise.members for noise in noises if noise.order)
+        super().__init__(size, grid.unknowns, noises)
+        self.grid, self.drift_terms, self._walls = grid, drift, walls
         self.capacity = drift.capacity() if grid.broken else None
         self._offsets: dict[int, Array] = {}
+
+    def is_pointwise(self, noise: Operator) -> bool:
+        return not noise.order
 
     def states(self, values: Array) -> Array:
         """The states, without the last entry of an affine equation, for values at the sites."""
@@ -41,27 +44,6 @@ class GridOperators(Operators):
         whole = combined(self.grid, 1, (c for part in parts for c in part.chains), (part.source for part in parts))
         return replace(whole, upwind=True, ratios=self.drift_terms.ratios)
 
-    def perturb(self, states: Array) -> Array:
-        return self._apply(self.noises, states)
-
-    def perturb_each(self, states: Array) -> Array:
-        shares = np.split(states, np.cumsum([noise.members for noise in self.noises]))
-        applied = (self._apply([noise], share).sum(axis=0) for noise, share in zip(self.noises, shares, strict=False))
-        return sum(applied, start=np.zeros(states.shape[1:]))
-
-    def split_noises(self) -> SplitNoises:
-        return SplitNoises(matrices_of(self.perturb_general, self.size), *self.pointwise_noises())
-
-    def perturb_general(self, states: Array) -> Array:
-        return self._apply([noise for noise in self.noises if noise.order], states)
-
-    def pointwise_noises(self) -> tuple[Array, Array]:
-        is_unknown = np.arange(self.size) < self.grid.unknowns
-        both = self._apply(
-            [noise for noise in self.noises if not noise.order], 1.0 * np.array([is_unknown, ~is_unknown])
-        )
-        return both[:, 0], both[:, 1]
-
     def offset(self, operator: Operator) -> Array:
         """What the operator gives for the zero state, from its source and the walls: shape (members, 1, unknowns)."""
         if id(operator) not in self._offsets:
@@ -73,18 +55,14 @@ class GridOperators(Operators):
             self._offsets[id(operator)] = self.states(fields)
         return self._offsets[id(operator)]
 
-    def _apply(self, operators: Sequence[Operator], states: Array) -> Array:
-        """Each member of each operator, applied to the states: shape (members, batch, size).
-
-        For a single operator, `states` may also be (members, batch, size), one batch for each member.
-        """
+    def _apply(self, families: Sequence[Operator], states: Array) -> Array:
         grid, unknowns = self.grid, self.grid.unknowns
-        fields = grid.split(grid.fields(states[..., :unknowns])) if operators else states
+        fields = grid.split(grid.fields(states[..., :unknowns])) if families else states
         known: Derivatives = {}
-        results = np.empty((sum(operator.members for operator in operators), *states.shape[-2:]))
+        results = np.empty((sum(operator.members for operator in families), *states.shape[-2:]))
         results[..., unknowns:] = 0
         first = 0
-        for operator in operators:
+        for operator in families:
             share = results[first : first + operator.members, :, :unknowns]
             share[...] = self.states(operator.apply(fields, known))
             if self.size > unknowns:

@@ -12,10 +12,11 @@ from spdempi.errors import InputError
 from spdempi.limits import LARGEST_COEFFICIENT
 from spdempi.problem.delta import axis_of
 from spdempi.problem.derivative import differentiate
+from spdempi.problem.equation import Noise
 from spdempi.problem.functions import DERIVATIVES
 from spdempi.problem.tree import Node, evaluate
 from spdempi.sde.pencil import by_parts
-from spdempi.spectral.bases.basis import Basis, along
+from spdempi.spectral.bases.basis import Basis, along, spread
 from spdempi.spectral.grid import Grid
 
 
@@ -31,6 +32,15 @@ def array_values(node: Node, grid: Grid) -> Array:
             "Give one value for each grid point. (A number with a decimal comma is written with a point.)"
         )
     return np.asarray(given.content)
+
+
+def family_variables(entry: Noise, grid: Grid) -> dict[str, Array]:
+    """Each index's value for every member of the family: shape (members, 1, *ones), with a one for each axis."""
+    if not entry.indices:
+        return {}
+    combinations = np.meshgrid(*(np.array(each, float) for each in entry.indices.values()), indexing="ij")
+    members = (spread(values.ravel(), -2 - len(grid.shape)) for values in combinations)
+    return dict(zip(entry.indices, members, strict=True))
 
 
 def sample(key: str, node: Node, grid: Grid, **others: Any) -> Array:

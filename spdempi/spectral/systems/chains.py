@@ -16,7 +16,7 @@ from spdempi.problem.equation import Noise
 from spdempi.problem.forms import Term, affine_form
 from spdempi.problem.tree import NOISE_FIELD, Node
 from spdempi.spectral.bases.basis import spread
-from spdempi.spectral.sampling import sample
+from spdempi.spectral.sampling import family_variables, sample
 from spdempi.spectral.systems.calculus import Calculus
 from spdempi.spectral.systems.walls import Flux, Walls, on_wall, solved
 
@@ -186,10 +186,7 @@ def sampled(
 ) -> Operator:
     """An entry at the user's time t. `load` samples a source. `profiles` are the terms of its noise field, if any."""
     grid, names = calculus.grid, calculus.spaces.names
-    dimensions, indices = 2 + len(grid.shape), entry.indices
-    combinations = np.meshgrid(*(np.array(each, float) for each in indices.values()), indexing="ij") if indices else ()
-    members = [spread(values.ravel(), -dimensions) for values in combinations]
-    variables = {"t": time, **dict(zip(indices, members, strict=True))}
+    dimensions, variables = 2 + len(grid.shape), {"t": time, **family_variables(entry, grid)}
 
     def values(node: Node, target: int) -> Array:
         if NOISE_FIELD not in node.free:
@@ -225,8 +222,7 @@ def sampled(
             sources.append(values(form.source, target))
         else:
             sources.append(_product(np.array(load(entry.key, form.source, **variables), ndmin=dimensions), outer))
-    count = len(profiles) if profiles is not None else len(members[0]) if members else 1
-    return Operator(count, _merged(chains), sources)
+    return Operator(entry.family_size if profiles is None else len(profiles), _merged(chains), sources)
 
 
 def _product(first: Array | None, second: Array | None) -> Array | None:

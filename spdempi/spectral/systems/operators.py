@@ -7,8 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from spdempi.arrays import Array, largest
-from spdempi.sde.operators import Operators, SplitNoises, matrices_of
+from spdempi.sde.operators import matrices_of
 from spdempi.spectral.bases.basis import along, spread
+from spdempi.spectral.family_operators import FamilyOperators
 from spdempi.spectral.systems.calculus import Calculus
 from spdempi.spectral.systems.chains import Chain, Operand, Operator, Values
 from spdempi.spectral.systems.conserved import conserved_integrals, resting_states, without
@@ -21,7 +22,7 @@ def chain_loads(calculus: Calculus, walls: Walls, chains: Sequence[Chain], state
     return spaces.states(Operand(calculus, spaces.values(states), walls).sum(chains), (1, len(states)))[0]
 
 
-class SystemOperators(Operators):
+class SystemOperators(FamilyOperators[Operator]):
     """`noises` holds one operator for each family. `without_mass` takes loads to states, if there is a `mass`."""
 
     def __init__(
@@ -35,12 +36,11 @@ class SystemOperators(Operators):
         mass: Operator | None,
         without_mass: Callable[[Array], Array],
     ) -> None:
-        self.calculus, self.spaces, self.walls, self.size = calculus, calculus.spaces, walls, size
-        self.drift_terms, self.noises, self.mass, self.without_mass = drift, noises, mass, without_mass
+        self.calculus, self.spaces, self.walls = calculus, calculus.spaces, walls
+        self.drift_terms, self.mass, self.without_mass = drift, mass, without_mass
+        super().__init__(size, self.spaces.unknowns, noises)
         self.corrected = [noise for noise in noises if stratonovich and noise.chains]
         """The noises whose Itô correction is added to the drift."""
-        self._general = [noise for noise in noises if not self.is_pointwise(noise)]
-        self.general_count = sum(noise.members for noise in self._general)
         self._sign = 1
         self._offsets: dict[int, Array] = {}
 
@@ -74,28 +74,6 @@ class SystemOperators(Operators):
                 linear[:] = without(conserved_integrals(spaces, chains, self.summands()), linear.T).T
             linear[:] = without(resting_states(spaces, chains), linear)
         return matrix
-
-    def perturb(self, states: Array) -> Array:
-        return self._apply(self.noises, states)
-
-    def perturb_general(self, states: Array) -> Array:
-        return self._apply(self._general, states)
-
-    def perturb_each(self, states: Array) -> Array:
-        shares = np.split(states, np.cumsum([noise.members for noise in self.noises]))
-        applied = (self._apply([noise], share).sum(axis=0) for noise, share in zip(self.noises, shares, strict=False))
-        return sum(applied, start=np.zeros(states.shape[1:]))
-
-    def split_noises(self) -> SplitNoises:
-        general = matrices_of(self.perturb_general, self.size) if self._general else np.empty((0, self.size, self.size))
-        return SplitNoises(general, *self.pointwise_noises())
-
-    def pointwise_noises(self) -> tuple[Array, Array]:
-        is_unknown = np.arange(self.size) < self.spaces.unknowns
-        both = self._apply(
-            [noise for noise in self.noises if self.is_pointwise(noise)], 1.0 * np.array([is_unknown, ~is_unknown])
-        )
-        return both[:, 0], both[:, 1]
 
     def loads(self, operator: Operator, states: Array) -> Array:
         """The projection of an operator's linear part, before any mass: shape (members, batch, unknowns)."""
@@ -191,16 +169,10 @@ class SystemOperators(Operators):
         changes = changes + states[..., -1:] * offset
         return np.concatenate([changes, np.zeros((*changes.shape[:-1], 1))], axis=-1)
 
-    def _apply(self, noises: Sequence[Operator], states: Array) -> Array:
-        """Each member of each noise, applied to the states: shape (members, batch, size).
-
-        For a single noise, `states` may also be (members, batch, size), one batch for each member.
-        """
-        operand, parts = (
-            self._operand(states) if any(noise.chains for noise in noises) else None,
-            [np.empty((0, *states.shape[-2:]))],
-        )
-        for noise in noises:
+    def _apply(self, families: Sequence[Operator], states: Array) -> Array:
+        operand = self._operand(states) if any(noise.chains for noise in families) else None
+        parts = [np.empty((0, *states.shape[-2:]))]
+        for noise in families:
             images = operand.sum(noise.chains) if operand else []
             loads = self.spaces.states(images, (noise.members, states.shape[-2]))
             parts.append(self._padded(self.without_mass(loads) if noise.chains else loads, states, self.offset(noise)))
