@@ -11,7 +11,6 @@ from spdempi.arrays import TINY, Array, largest
 from spdempi.problem.domain import Axis
 from spdempi.spectral.bases.basis import Basis
 from spdempi.spectral.bases.elements import Elements
-from spdempi.spectral.data import Profile
 from spdempi.spectral.fitting import (
     FEWEST_NODES,
     MOST_NODES,
@@ -21,6 +20,7 @@ from spdempi.spectral.fitting import (
     fitted_elements,
     with_tails,
 )
+from spdempi.spectral.profile import Profile
 from spdempi.spectral.tails import tails
 
 GROWTH = 1.35  # of every degree, in a grid that is to check the one before

@@ -16,13 +16,14 @@ from spdempi.runtime.saving import State
 from spdempi.runtime.world import World
 from spdempi.spectral.adapting import GROWTH, Aim, adapted, doubled, errors_by_element, is_at_its_finest, raised
 from spdempi.spectral.bases import basis_for
-from spdempi.spectral.data import data_of, givens, profiles
+from spdempi.spectral.data import data_of, givens
 from spdempi.spectral.examination import Surveyed
 from spdempi.spectral.extent import expected_extent, nominal_span
 from spdempi.spectral.fitting import fitted
 from spdempi.spectral.misfit import interpolated
 from spdempi.spectral.noise_checks import white_start_doubt
 from spdempi.spectral.on_grid import OnGrid
+from spdempi.spectral.profiling import profiles
 from spdempi.spectral.tails import telling_fields
 from spdempi.spectral.wall_checks import with_open_ends
 from spdempi.stepping.discretization import Discretization

@@ -9,7 +9,7 @@ from spdempi.arrays import Array
 from spdempi.problem.equation import Equation
 from spdempi.problem.forms import Form
 from spdempi.problem.tree import Node
-from spdempi.spectral.data import NEGLIGIBLE, Profile
+from spdempi.spectral.profile import NEGLIGIBLE, Profile
 
 _SAMPLES, _WAVENUMBERS = 2048, 33
 _ROUGH = 0.01  # of the largest Fourier coefficient: what counts of a load that has all wavenumbers

@@ -13,10 +13,11 @@ from spdempi.problem.problem import Pde
 from spdempi.problem.settings import Time
 from spdempi.problem.tree import Node
 from spdempi.runtime.world import World
-from spdempi.spectral.data import Profile, data_of, givens
+from spdempi.spectral.data import data_of, givens
 from spdempi.spectral.equation import sampled_operator
 from spdempi.spectral.grid import Grid
 from spdempi.spectral.misfit import can_afford_quadrature, is_rough, lost_share, misfit, quadrature_axis
+from spdempi.spectral.profile import Profile
 from spdempi.spectral.resolution import Finding
 from spdempi.spectral.wall_checks import Spans
 from spdempi.spectral.wellposed import require_parabolic

@@ -12,8 +12,9 @@ from spdempi.errors import InputError
 from spdempi.problem.domain import Axis
 from spdempi.problem.problem import Pde
 from spdempi.problem.tree import Node, evaluate
-from spdempi.spectral.data import NEGLIGIBLE, Profile, typical_lines
 from spdempi.spectral.dispersion import highest_wavenumber, wave_reach
+from spdempi.spectral.profile import NEGLIGIBLE, Profile
+from spdempi.spectral.profiling import typical_lines
 from spdempi.spectral.survey import values_along
 
 _WIDTHS = 6  # of √(κ t), over which diffusion spreads the solution

@@ -12,7 +12,7 @@ from spdempi.arrays import largest
 from spdempi.errors import InputError
 from spdempi.problem.domain import Axis
 from spdempi.spectral.bases.fourier import Fourier
-from spdempi.spectral.data import Profile
+from spdempi.spectral.profile import Profile
 
 FEWEST_NODES, MOST_NODES = 6, 24  # of an element: fewer show no trend in their coefficients, and more are slow
 TAIL_NODES = 6  # of an element that reaches to infinity, where the solution is negligible

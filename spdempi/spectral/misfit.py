@@ -12,9 +12,9 @@ from spdempi.arrays import TINY, Array, largest
 from spdempi.problem.domain import Axis
 from spdempi.spectral.bases.basis import Basis
 from spdempi.spectral.bases.rules import legendre_rule
-from spdempi.spectral.data import Profile
 from spdempi.spectral.fitting import NARROWEST, fitted_elements, with_tails
 from spdempi.spectral.kinked_kernels import rule_between_sites
+from spdempi.spectral.profile import Profile
 from spdempi.spectral.tails import tails
 
 _GAUSS = legendre_rule(3, left=False, right=False)

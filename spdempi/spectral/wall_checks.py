@@ -15,7 +15,8 @@ from spdempi.problem.printing import form_text, ito_drift
 from spdempi.problem.problem import Pde
 from spdempi.problem.tree import ZERO, Node, multiply
 from spdempi.sde.traits import ODD_FRACTIONS
-from spdempi.spectral.data import data_of, typical_lines
+from spdempi.spectral.data import data_of
+from spdempi.spectral.profiling import typical_lines
 from spdempi.spectral.survey import values_along
 
 Spans = dict[str, tuple[float, float]]

@@ -17,9 +17,11 @@ from spdempi.problem.problem import Pde
 from spdempi.problem.tree import Node, add, call, multiply, number, symbol
 from spdempi.sde.readout import Readout
 from spdempi.sde.space import Space
-from spdempi.spectral.data import Datum, Profile, profiles
+from spdempi.spectral.data import Datum
 from spdempi.spectral.grid import Grid
 from spdempi.spectral.misfit import can_afford_quadrature, misfit, quadrature_axis
+from spdempi.spectral.profile import Profile
+from spdempi.spectral.profiling import profiles
 from spdempi.spectral.readout import GridReadout
 from spdempi.spectral.space import GridSpace, Quadrature
 from spdempi.spectral.survey import values_along
