@@ -1,6 +1,6 @@
 """Time steps without any matrix of the grid's size squared."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -85,7 +85,7 @@ class MatrixFreeDynamics(Dynamics):
         size, stacked = self._count, self._sparse_noises
         return hstack([stacked[first : first + size] for first in range(0, stacked.shape[0], size)], format="csr")
 
-    def _sparse(self, operators: list[Operator]) -> Any:
+    def _sparse(self, operators: Sequence[Operator]) -> Any:
         if self.equation.time_dependent:
             return None
         from spdempi.spectral.sparse_modes import sparse_matrix
