@@ -4,6 +4,7 @@ Multiplying by one harmonic couples each mode to two others. So for the usual st
 replaces all the transforms.
 """
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -23,7 +24,7 @@ class _TooDenseError(Exception):
     pass
 
 
-def sparse_matrix(grid: Grid, operators: list[Operator]) -> Any:
+def sparse_matrix(grid: Grid, operators: Sequence[Operator]) -> Any:
     """The linear parts of all members, stacked to (members · unknowns, unknowns); or None if they are not sparse."""
     members = [(operator, member) for operator in operators for member in range(operator.members)]
     suitable = all(basis.banded for basis in grid.bases.values()) and max(grid.shape) <= _LONGEST_AXIS
