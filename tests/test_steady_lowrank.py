@@ -96,7 +96,8 @@ def test_a_drift_that_is_stable_but_amplifies_has_a_steady_state():
     [
         (with_block([[0.25]]), "0.5"),
         (with_block([[0.01, 700], [-700, 0.01]]), "0.02"),
-        (with_block([[0, 50], [-50, 0]], size=60), "0"),
+        # Round-off puts some of these modes just below zero, and some just above.
+        *[(with_block([[0, 50], [-50, 0]], size=size), "0") for size in (20, 40, 58, 60, 62)],
         (with_block([[-500]]) | {"noise": [diagonal([0] * 299 + [1003**0.5])]}, "3"),
         ({"drift": path(200), "noise": [diagonal([0.5] * 200)]}, "0.25"),
     ],

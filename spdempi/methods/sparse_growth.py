@@ -189,8 +189,12 @@ def _sensitivity(lyapunov: Lyapunov) -> float:
     return 6 * abs(float(np.linalg.eigvals(matrix + nudge).real.max()) - lyapunov.abscissa)
 
 
+class TooSensitiveError(NumericalError):
+    """Round-off keeps a search from proving that no mode lies above its bound."""
+
+
 def too_sensitive() -> NumericalError:
-    return NumericalError(
+    return TooSensitiveError(
         "the stability of the equation cannot be established in low rank, since round-off hides the answer: a mode is "
         "all but undamped, or the drift amplifies some states enormously. "
         'Set method.storage = "dense", or a finite time.end.'

@@ -14,7 +14,7 @@ from spdempi.errors import NumericalError
 from spdempi.methods.deflation import Deflation
 from spdempi.methods.lyapunov import Lyapunov
 from spdempi.methods.rational_space import HighRankError, RationalSpace
-from spdempi.methods.sparse_growth import Search, deflated, too_sensitive
+from spdempi.methods.sparse_growth import Search, TooSensitiveError, deflated, too_sensitive
 from spdempi.methods.splitting import Rate, Splitting, solve
 from spdempi.runtime.runtime import Runtime
 from spdempi.sde.equation import LinearSDE
@@ -100,13 +100,17 @@ def _stable(pencil: Pencil, limit: int, runtime: Runtime) -> Deflation:
     if not (known or runtime.saving.recall("stable") or deflation.count == pencil.unknowns):
         search = Search(RationalSpace(deflation, limit), _MESSAGE_TOLERANCE, runtime)
         with search.space.saved_as("stability_space", runtime):
-            if (found := search.rate_above(-math.inf if deflation.singular else 0.0)) is not None:
+            try:
+                found = search.rate_above(-math.inf if deflation.singular else 0.0)
+            except TooSensitiveError:
+                found = Rate(0.0, 0.0)  # round-off puts an undamped mode on either side of the bound
+            if found is not None:
                 raise _instability(search, found)
     return deflation if balanced is pencil else Deflation(pencil, pencil.kernel() if deflation.count else None)
 
 
 def _instability(search: Search, found: Rate) -> NumericalError:
-    """For an equation that has the rate `found`, and may have a larger one."""
+    """For an equation that has the rate `found`, or seems to, and may have a larger one."""
     try:
         rate, error = search.top_rate()
     except HighRankError:
