@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import erf, ive, j0, jn_zeros
 
 import spdempi
+from spdempi.errors import NumericalError
 from tests.rough_problems import FALSE_ALARM, RIGHT, SILENT_MISS, judge, rough_problem
 from tests.support import error, line, periodic, problem, run, walls, write
 
@@ -208,7 +209,7 @@ def test_a_long_run_does_not_miss_an_early_source():
             "correlation",
         ),
         (problem("u_xx - 1e3*exp(-((x - 0.3)/1e-3)^2)*u", [], "exp(-x^2/2)", line(32)), "equation.drift near x = 0.3"),
-        (problem("u_xx", [], "300", chosen(0, 1e-7, "neumann", points=32), end=10, method={"step": 1}), "so stiff"),
+        (problem("u_xx", [], "300", chosen(0, 1e-5, "neumann", points=16), end=10, method={"step": 1}), "so stiff"),
         (
             problem("dx(a*u_x)", [], "1", walls(16), parameters={"a": 1 + np.linspace(0, 1, 16) ** 2}),
             "made for even ones",
@@ -221,6 +222,16 @@ def test_a_long_run_does_not_miss_an_early_source():
 )
 def test_what_a_grid_misses_is_named(config, words):
     assert re.search(words, " ".join(spdempi.solve(config).warnings))
+
+
+@pytest.mark.parametrize("points", [24, 31, 32, 33, 48])
+def test_stiffness_is_named_whether_its_round_off_grows_or_decays(points):
+    config = problem("u_xx", [], "300", chosen(0, 1e-7, "neumann", points=points), end=10, method={"step": 1})
+    try:
+        words = " ".join(spdempi.solve(config).warnings)
+    except NumericalError as failure:
+        words = str(failure)
+    assert "so stiff" in words
 
 
 def test_an_output_on_a_jump_of_a_wall_value_is_no_alarm():

@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from spdempi.arrays import EPSILON
 from spdempi.errors import InputError, NumericalError
 from spdempi.planning.choice import Planning
+from spdempi.planning.job import Job
 from spdempi.planning.plan import Plan
 from spdempi.runtime.pace import OverdueError, Pace
 from spdempi.runtime.runtime import Runtime
@@ -14,6 +16,7 @@ from spdempi.stepping.history import Outcome
 from spdempi.stepping.long_time import NoSteadyState
 
 _FALLBACK_SECONDS, _FALLBACK_FACTOR = 60, 100  # a plan that passes both is too slow to take over from a failure
+_SWAMPING = 0.1  # round-off in the fastest rate, times the end: from here on it alone can set off an alarm
 
 
 def execute(planning: Planning, runtime: Runtime) -> Outcome:
@@ -35,7 +38,7 @@ def execute(planning: Planning, runtime: Runtime) -> Outcome:
                 cause = "runs far over its estimate"
             except NumericalError as error:
                 if alternative > patience or isinstance(error, NoSteadyState):
-                    raise _with_remedy(error, plan, bool(planning.job.problem.method.step)) from None
+                    raise _with_remedy(error, plan, planning.job) from None
                 cause = "turns out too slow or inexact"
             else:
                 outcome.settings = plan.settings | outcome.settings
@@ -67,12 +70,15 @@ def _kind(plan: Plan) -> tuple[str, str | None]:
     return plan.settings["method"], plan.settings.get("storage")
 
 
-def _with_remedy(error: NumericalError, plan: Plan, has_step: bool) -> NumericalError:
+def _with_remedy(error: NumericalError, plan: Plan, job: Job) -> NumericalError:
     if not isinstance(error, UnstableError):
         return error
     remedy = "Check the equation, and any grid and walls; if the solution really grows so, shorten time.end."
-    if has_step:
+    if job.problem.method.step:
         remedy = (
             "Lower method.step, or replace it by method.tolerance. If the solution really grows so, shorten time.end."
         )
-    return UnstableError(f"the recursion is unstable: {error}. {plan.if_unstable or remedy}")
+    remedy = plan.if_unstable or remedy
+    if _SWAMPING < EPSILON * job.equation.rates.fastest * job.equation.end < math.inf:
+        remedy += " Or the drift is so stiff that its own round-off grows: then use fewer points."
+    return UnstableError(f"the recursion is unstable: {error}. {remedy}")
