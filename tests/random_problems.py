@@ -72,14 +72,22 @@ def random_problem(seed):
 
 
 def by_exponential(operators, duration, mean, covariance):
-    """The later mean and covariance; None if the covariance is too small to be had by subtracting from E u u^T."""
+    """The later mean and covariance. The symmetric C and m m^T move side by side, so that a tiny C keeps its digits."""
     drift, identity = operators.drift_matrix.T, np.eye(len(mean))
-    generator = np.kron(drift, identity) + np.kron(identity, drift)
-    generator += sum(np.kron(noise.T, noise.T) for noise in operators.noise_matrices)
-    moment = expm(duration * generator) @ (covariance + np.outer(mean, mean)).ravel()
-    mean = expm(duration * drift) @ mean
-    covariance = moment.reshape(drift.shape) - np.outer(mean, mean)
-    return (mean, covariance) if np.abs(covariance).max() > 1e-2 * np.abs(moment).max() else None
+    rows, columns = np.triu_indices(len(mean))
+    upper, lower = rows * len(mean) + columns, columns * len(mean) + rows
+
+    def folded(generator):
+        return generator[upper][:, upper] + generator[upper][:, lower] * (rows != columns)
+
+    by_drift = folded(np.kron(drift, identity) + np.kron(identity, drift))
+    by_noise = folded(sum(np.kron(noise.T, noise.T) for noise in operators.noise_matrices))
+    flow = expm(duration * np.block([[by_drift + by_noise, by_noise], [0 * by_noise, by_drift]]))
+    later = np.empty_like(covariance)
+    later[rows, columns] = later[columns, rows] = flow[: len(rows)] @ np.concatenate(
+        [covariance[rows, columns], mean[rows] * mean[columns]]
+    )
+    return expm(duration * drift) @ mean, later
 
 
 def reference(config, restarts, times):
@@ -102,15 +110,12 @@ def reference(config, restarts, times):
         constant = not system.time_dependent or (
             np.array_equal(steady, operators.drift_matrix) and "heaviside(t" in str(config)
         )
-        later = by_exponential(operators, stop - start, mean, covariance) if constant else None
-        if later is None:
+        if constant:
+            mean, covariance = by_exponential(operators, stop - start, mean, covariance)
+        else:
             flat = np.concatenate([mean, covariance.ravel()])
-            # A constant equation comes here only with a tiny covariance, which steps at the edge of stability spoil.
-            longest = 2 / np.abs(np.linalg.eigvals(steady)).max() if constant else np.inf
-            accuracy = {"rtol": 1e-11, "atol": 1e-18 if constant else 1e-13, "max_step": longest}
-            flat = solve_ivp(slope, (start, stop), flat, "DOP853", **accuracy).y[:, -1]
-            later = flat[:size], flat[size:].reshape(size, size)
-        mean, covariance = later
+            flat = solve_ivp(slope, (start, stop), flat, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
+            mean, covariance = flat[:size], flat[size:].reshape(size, size)
         if stop in times:
             found.append((system.readout.solution(mean, stop), system.readout.variance(covariance)))
     means, variances = map(np.array, zip(*found, strict=True))
