@@ -79,7 +79,8 @@ def _stable_drift(system: DenseSystem, units: Array, known_stable: bool, runtime
     """The solver for L in these units and without its modes at rest, if all the rest decays in mean square."""
     if system.rest.settles:
         lyapunov = Lyapunov(system.deflated(system.typical_rate) * (units / units[:, None]))
-        if largest(lyapunov.eigenvalues) > _VERY_STIFF * abs(lyapunov.abscissa):
+        # Fast waves do not count: a pole keeps the slow modes' digits at the cost of their weak damping.
+        if largest(lyapunov.eigenvalues.real) > _VERY_STIFF * abs(lyapunov.abscissa):
             lyapunov = Lyapunov(lyapunov.matrix, pole_for(lyapunov.eigenvalues))
         values = lyapunov.eigenvalues
         neutral = -values.real <= np.minimum(_ROUND_OFF_DAMPING * largest(values), _LEAST_DAMPING * abs(values.imag))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spdempi.arrays import EPSILON, Array, adjoint, largest, scrambled
+from spdempi.methods.lyapunov import balancing_units
 
 _NULL = 300 * EPSILON  # a singular value of the equilibrated L below this is the round-off of its entries
 _NUDGE = 13 * EPSILON  # makes an exactly singular matrix invertible
@@ -32,16 +33,25 @@ def null_modes(matrix: Array) -> NullModes:
     Rows and columns are first scaled to like sizes. So a slow mode of a stiff L counts as null only if the round-off
     of the entries that it touches could account for its rate.
     """
-    scaled = _without_round_off(_without_round_off(matrix).T).T
-    rows = _sums(scaled, axis=1)
-    scaled = scaled / rows[:, None]
-    columns = _sums(scaled, axis=0)
-    right, left, inverse = _null_spaces(scaled / columns)
-    states, integrals = _unscaled(right, columns, inverse), _unscaled(left.conj(), rows, inverse.T)
+    matrix = _without_round_off(_without_round_off(matrix).T).T
+    units = balancing_units(matrix)  # in other units, a wave's stiffness would hide its damping
+    states, integrals = _found_in(units, matrix)
+    if len(states) and (units != 1).any():  # but in these, a state at rest keeps a velocity far above round-off
+        stiller = _found_in(np.ones(len(matrix)), matrix)[0]
+        states = stiller if len(stiller) == len(states) else states
     pairing = states @ integrals.T
     if _cosine(pairing) < _DEFECTIVE:
         return NullModes(integrals, states, True)
     return NullModes(integrals, np.linalg.solve(pairing, states), False)
+
+
+def _found_in(units: Array, matrix: Array) -> tuple[Array, Array]:
+    """The states and the integrals, as orthonormal rows, if the unknowns are taken to have these typical sizes."""
+    rows = _sums(matrix * units, axis=1)
+    scaled = matrix / rows[:, None]
+    columns = _sums(scaled, axis=0)
+    right, left, inverse = _null_spaces(scaled / columns)
+    return _unscaled(right, columns, inverse), _unscaled(left.conj(), rows, inverse.T)
 
 
 def _cosine(pairing: Array) -> float:
@@ -50,9 +60,14 @@ def _cosine(pairing: Array) -> float:
 
 
 def _without_round_off(matrix: Array) -> Array:
-    """With zero for each row that is many scraps beside its column. Scaling would blow it up."""
+    """With zero for each row that is many scraps beside its column. Scaling would blow it up.
+
+    A wave's positions have such rows too, but only by their units. Those are no scraps beside the fastest rate.
+    """
     sizes = np.abs(matrix)
-    scraps = (sizes.sum(axis=1) < _NUDGE * sizes.sum(axis=0)) & (np.count_nonzero(sizes, axis=1) > 1)
+    sums = sizes.sum(axis=1)
+    fastest = largest(sizes @ sums) ** 0.5  # in two steps, the units of positions and velocities cancel
+    scraps = (sums < _NUDGE * np.minimum(sizes.sum(axis=0), fastest)) & (np.count_nonzero(sizes, axis=1) > 1)
     return matrix * ~scraps[:, None]
 
 
