@@ -22,6 +22,7 @@ from spdempi.stepping.long_time import Growth, NoSteadyState
 
 _TIGHTENING = 30  # of the tolerance, from one solve to the next, so that their difference is the first one's error
 _LAG_SHARE = 1e-3  # of the tolerance, for carrying the covariance over a lag, which costs little
+_ABOUT_ZERO = 0.1  # of a growth rate's least scale: a grid may lift a rate of zero that far
 
 
 def answered(setup: Setup, runtime: Runtime) -> Outcome:
@@ -60,6 +61,11 @@ def _with_growth_rates(setup: Setup, runtime: Runtime) -> Outcome:
         )
     with runtime.saving.keeping("growth rates", lambda: {"found": np.array(growth)}):
         outcome = _to_tolerance(setup, runtime)
+    if growth.held_at_zero and equation.readout.names[1:] and growth.second_moment <= _ABOUT_ZERO * growth.least_scale:
+        outcome.warnings.append(
+            "growth_rate is about 0 and cannot be less, since it counts a mode that the drift leaves at rest, such as "
+            "a uniform magnetic field, even if your start has none of it. To see if all else decays, watch the energy."
+        )
     rates = np.array([growth.second_moment, growth.mean])
     outcome.datasets |= {"growth_rate": np.array(rates[0]), "mean_growth_rate": np.array(rates[1])}
     finite = np.nan_to_num(rates, neginf=0)

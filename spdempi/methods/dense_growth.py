@@ -41,7 +41,8 @@ def growth(system: DenseSystem, accuracy: float, runtime: Runtime) -> Growth:
     if len(rest.states) > rest.conserved:  # an integral that the noise changes keeps its mean
         second, mean, error = max(second, 0.0), max(mean, 0.0), error * (second + error > 0)
     second, mean = second * (abs(second) > 2 * round_off), mean * (abs(mean) > round_off)
-    return Growth(second + 0.0, mean + 0.0, rest.conserved, error / max(abs(second), abs(mean), _NEAR_ZERO * slow))
+    least, held = _NEAR_ZERO * slow, len(rest.states) > rest.conserved or not rest.settles
+    return Growth(second + 0.0, mean + 0.0, rest.conserved, error / max(abs(second), abs(mean), least), least, held)
 
 
 def _measured(matrix: Array, pole: float) -> tuple[Lyapunov, float]:

@@ -58,13 +58,13 @@ def growth_rates(pencil: Pencil, limit: int, tolerance: float, runtime: Runtime)
     scale = max(abs(whole.value), abs(drift.value) / 2)
     error = max(whole.error, drift.error / 2)
     if max(scale, error) <= 10 * _ROUND_OFF * deflation.pencil.fastest:
-        return Growth(0.0, 0.0, deflation.count)
+        return Growth(0.0, 0.0, deflation.count, held_at_zero=deflation.singular)
     if error > tolerance * scale:
         raise NumericalError(
             f"output.growth_rate: round-off moves it by about {error:.0e} from {whole.value:.6g}, since the drift is "
             "very stiff or far from normal. Raise method.tolerance."
         )
-    return Growth(whole.value, drift.value / 2, deflation.count, error / scale)
+    return Growth(whole.value, drift.value / 2, deflation.count, error / scale, held_at_zero=deflation.singular)
 
 
 class Search:

@@ -1,5 +1,7 @@
 """The growth rates, by the fastest plan that fits and succeeds."""
 
+from contextlib import suppress
+
 from spdempi.errors import InputError, NumericalError
 from spdempi.planning import steady_blocks, steady_dense, steady_lowrank
 from spdempi.planning.job import Job
@@ -13,7 +15,7 @@ def growth_plans(job: Job) -> list[GrowthPlan]:
     offered = steady_blocks.growth_plans(job)
     if not job.equation.only_waves:
         offered += steady_dense.growth_plans(job) + steady_lowrank.growth_plans(job)
-    usable = [plan for plan in offered if plan.memory.on_first_node(job.resources) <= job.resources.memory]
+    usable = [plan for plan in offered if _fits(job, plan)]
     if not usable:
         raise InputError(
             f"output.growth_rate: finding it does not fit in memory. Lower {job.equation.size_keys}, "
@@ -24,7 +26,25 @@ def growth_plans(job: Job) -> list[GrowthPlan]:
 
 
 def growth_rates(job: Job, runtime: Runtime) -> Growth:
-    """Every rank must ask, and gets the answer."""
+    """Every rank must ask, and gets the answer.
+
+    Only blocks can tell that a mode at rest stays so on every path, as a uniform magnetic field does. Elsewhere it
+    holds the rates at zero, or defeats the search for them. So blocks then have the last word, whatever the storage.
+    """
+    try:
+        growth = _by_fastest(job, runtime)
+    except NumericalError:
+        if found := _by_blocks(job, runtime):
+            return found
+        raise
+    return (_by_blocks(job, runtime) or growth) if growth.held_at_zero else growth
+
+
+def _fits(job: Job, plan: GrowthPlan) -> bool:
+    return plan.memory.on_first_node(job.resources) <= job.resources.memory
+
+
+def _by_fastest(job: Job, runtime: Runtime) -> Growth:
     *first, last = growth_plans(job)
     for plan in first:
         try:
@@ -32,3 +52,12 @@ def growth_rates(job: Job, runtime: Runtime) -> Growth:
         except NumericalError:
             continue
     return last.execute(runtime)
+
+
+def _by_blocks(job: Job, runtime: Runtime) -> Growth | None:
+    """Without checkpoints, since on resuming the plan before it would take this search for its own."""
+    for plan in steady_blocks.growth_plans(job, wanted=True):
+        if _fits(job, plan):
+            with suppress(NumericalError), runtime.saving.suspended():
+                return plan.execute(runtime)
+    return None

@@ -42,10 +42,10 @@ def plans(job: Job) -> list[Plan]:
     return [replace(plan, label="steady, blocks", seconds=plan.seconds + seconds, execute=execute)]
 
 
-def growth_plans(job: Job) -> list[GrowthPlan]:
-    """Whichever method finds the moments."""
+def growth_plans(job: Job, wanted: bool = False) -> list[GrowthPlan]:
+    """Whichever method finds the moments; and if they are `wanted`, whatever the storage."""
     equation, method = job.equation, Method(storage=job.problem.method.storage)
-    wanted = equation.only_waves or equation.unknowns >= smallest_for_blocks(method, Output())
+    wanted = wanted or equation.only_waves or equation.unknowns >= smallest_for_blocks(method, Output())
     if not wanted or (waves := equation.waves) is None:
         return []
     blocks = SteadyBlocks(job.equation, waves, job.times)

@@ -40,11 +40,11 @@ class Saving:
     @contextmanager
     def suspended(self) -> Iterator[None]:
         """Inside, nothing is recalled or written. A request to stop raises `Stopped`, and leaves no checkpoint."""
-        self._suspended = True
+        before, self._suspended = self._suspended, True
         try:
             yield
         finally:
-            self._suspended = False
+            self._suspended = before
 
     @contextmanager
     def keeping(self, scope: str, state: Callable[[], State]) -> Iterator[None]:

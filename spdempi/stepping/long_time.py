@@ -11,13 +11,16 @@ class Growth(NamedTuple):
     """The largest long-time rates of log E|s|² and of log |E s|, without sources or additive noise.
 
     That many `conserved` integrals are left out. `error` is relative to the larger of the two rates, or if both are
-    near zero, to a small part of the rates of the slow modes.
+    near zero, to the `least_scale`: a small part of the rates of the slow modes. If the rates count a mode that the
+    drift leaves at rest, they are `held_at_zero`: they cannot be negative.
     """
 
     second_moment: float
     mean: float
     conserved: int = 0
     error: float = 0.0
+    least_scale: float = 0.0
+    held_at_zero: bool = False
 
 
 class NoSteadyState(NumericalError):
