@@ -125,4 +125,7 @@ CASES = {
     ),
     "exact paths": problem("u_xx", ["x"], "0", walls(8), initial_noise=["x - x^2"], outputs=2, path={"count": 400}),
     "higher moments": example3(6, method={"name": "scm", "step": 0.25, "level": 3}, output={"moments": [3]}),
+    "a small field, solved twice": problem(
+        {"u_t": "u_xx - u_t"}, [{"u_t": "u/100"}], {"u": "cos(pi*x)"}, walls(6, "neumann"), 0.01, outputs=1
+    ),
 }

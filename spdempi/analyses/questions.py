@@ -104,7 +104,7 @@ def _to_tolerance(setup: Setup, runtime: Runtime) -> Outcome:
             if worst <= allowed or tolerance <= FINEST_TOLERANCE:
                 break
             if fields and "step" not in outcome.settings:  # an iteration that overshot would only repeat itself
-                tolerance = world.broadcast(min(tolerance, outcome.settings["error_estimate"]))
+                tolerance = min(tolerance, world.broadcast(outcome.settings.get("error_estimate")))
             before, tolerance = outcome, max(tolerance / _TIGHTENING, FINEST_TOLERANCE)
     if worst > setup.tolerance:
         outcome.warnings.append(
