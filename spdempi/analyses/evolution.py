@@ -31,9 +31,28 @@ def evolve(setup: Setup, runtime: Runtime, started: float) -> Result | None:
     """The result on rank 0, and None on the others. `started` is the `time.monotonic` at which the run began."""
     runtime.clock.seconds["setup"] = time.monotonic() - started
     with np.errstate(all="ignore"):
-        outcome = _on_finer_ones(setup, runtime) if setup.discretization.adaptive else _solved(setup, runtime)
+        outcome = _checked(setup, runtime)
         with _threads(setup, runtime), runtime.alone() as on_root:
             return build_result(setup, outcome, runtime.clock, started) if on_root else None
+
+
+def _checked(setup: Setup, runtime: Runtime) -> Outcome:
+    """The outcome. What a grid that the user gave says about stability is compared with another grid."""
+    try:
+        outcome = _on_finer_ones(setup, runtime) if setup.discretization.adaptive else _solved(setup, runtime)
+    except NoSteadyState as refusal:
+        if not setup.discretization.has_given_points:
+            raise
+        from spdempi.analyses.growth_check import doubt_about_refusal  # its solvers stay off the path of other jobs
+
+        with _threads(setup, runtime):
+            raise NoSteadyState(f"{refusal}{doubt_about_refusal(setup, runtime)}") from None
+    if setup.growth_job and setup.discretization.has_given_points:
+        from spdempi.analyses.growth_check import growth_warnings
+
+        with _threads(setup, runtime):
+            outcome.warnings += growth_warnings(setup, runtime)
+    return outcome
 
 
 def _threads(setup: Setup, runtime: Runtime) -> AbstractContextManager[None]:

@@ -18,6 +18,7 @@ from spdempi.problem.walls import Wall, generalized, read_wall
 
 _KEYS = ("interval", "points", "boundary", "values", "breaks", "center", "scale")
 _NARROWEST = 1e-9  # of its distance from 0: a narrower interval leaves its nodes too few digits
+_FEWEST_POINTS = 3  # of an element: its ends, and one node between them
 _INFINITIES = {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
 
 
@@ -47,6 +48,18 @@ class Axis:
     def with_elements(self, breaks: Sequence[float], counts: Sequence[int]) -> "Axis":
         points = sum(counts) - len(counts) + (self.kind != "periodic")
         return replace(self, breaks=tuple(map(float, breaks)), counts=tuple(map(int, counts)), points=int(points))
+
+    def rescaled(self, factor: float) -> "Axis":
+        """With about that many times the nodes. An even count stays even, since its highest wave is special."""
+
+        def scaled(count: int) -> int:
+            pairs = math.ceil(count * abs(factor - 1) / 2)
+            return count + 2 * pairs if factor > 1 else max(count - 2 * pairs, min(count, _FEWEST_POINTS))
+
+        counts = [scaled(count) for count in self.counts]
+        axis = self.with_elements(self.breaks, counts) if counts else replace(self, points=scaled(self.points))
+        _require_allowed(self.name, self.kind, bool(self.breaks), axis.points)
+        return axis
 
 
 def axis_names(domain: Any) -> tuple[str, ...]:
@@ -83,15 +96,6 @@ def _read_axis(name: str, value: Any, scope: Scope, equation: Equation) -> Axis:
     for extra in [extra for extra in misplaced if extra in entry and misplaced[extra][0]]:
         raise InputError(f"{key}.{extra}: this key needs {misplaced[extra][1]}. Remove it.")
     points = converted(f"{key}.points", entry["points"], Points, scope) if "points" in entry else 0
-    most = (
-        limits.HALF_LINE_POINTS
-        if kind == "half-line" or (unbounded and "breaks" in entry)
-        else limits.NONPERIODIC_AXIS_POINTS
-    )
-    if points and (kind != "periodic" or entry.get("breaks")) and not 3 <= points <= most:
-        raise InputError(
-            f"{key}.points: this kind of axis takes from 3 points to the limit of {most:,}, found {points:,}."
-        )
     center = scope.constant(f"{key}.center", entry.get("center", 0))
     scale = converted(f"{key}.scale", entry.get("scale", 1), Positive, scope)
     extent, offset = (scale, center) if unbounded else (right - left, left)
@@ -101,8 +105,19 @@ def _read_axis(name: str, value: Any, scope: Scope, equation: Equation) -> Axis:
             f"{key}.{culprit}: a width of {extent:g} at {offset:g} is beyond floating point. Change units."
         )
     breaks = _breaks(f"{key}.breaks", entry.get("breaks", []), (left, right), scope)
+    _require_allowed(name, kind, bool(breaks), points)
     axis = Axis(name, kind, (left, right), points, walls, breaks, (), center, scale)
     return axis.with_elements(breaks, _shared_out(f"{key}.points", axis)) if points and breaks else axis
+
+
+def _require_allowed(name: str, kind: str, has_breaks: bool, points: int) -> None:
+    has_tail = kind == "half-line" or (kind == "line" and has_breaks)
+    most = limits.HALF_LINE_POINTS if has_tail else limits.NONPERIODIC_AXIS_POINTS
+    if points and (kind != "periodic" or has_breaks) and not _FEWEST_POINTS <= points <= most:
+        raise InputError(
+            f"domain.{name}.points: this kind of axis takes from {_FEWEST_POINTS} points to the limit of {most:,}, "
+            f"found {points:,}."
+        )
 
 
 def _breaks(key: str, value: Any, interval: tuple[float, float], scope: Scope) -> tuple[float, ...]:

@@ -51,6 +51,7 @@ class OnGrid(Discretization):
 
     def __init__(self, surveyed: Surveyed, axes: Sequence[Axis]) -> None:
         self.surveyed, pde, time = surveyed, replace(surveyed.pde, axes=tuple(axes)), surveyed.time
+        self.has_given_points = any(axis.points for axis in surveyed.pde.axes)
         self._require_room(pde, expanded=[])
         self.grid = Grid(axes)
         self.data_findings, quadratures = examine_data(surveyed, pde, self.grid)
@@ -80,6 +81,10 @@ class OnGrid(Discretization):
     def space(self, equation: LinearSDE) -> Space:
         readout, time = equation.readout, self.surveyed.time
         return space_of(self.whole.pde, readout, (time.start, time.start + time.end), self._data_warnings)
+
+    def rescaled(self, factor: float) -> Discretization:
+        pairs = zip(self.grid.axes, self.surveyed.pde.axes, strict=True)
+        return OnGrid(self.surveyed, [axis.rescaled(factor) if typed.points else axis for axis, typed in pairs])
 
     def _require_room(self, pde: Pde, expanded: Sequence[Noise]) -> None:
         """Each rank holds about four fields for each noise and twenty more; rank 0 holds eighty for the statistics.

@@ -17,6 +17,7 @@ class Discretization(ABC):
 
     equation: LinearSDE
     adaptive = False
+    has_given_points = False
     checks = True
     """Whether it is finer everywhere than the one before. Its error is then at most `margin` times their difference."""
     margin = 1.0
@@ -46,6 +47,10 @@ class Discretization(ABC):
     def judge(self, history: History) -> tuple[dict[str, float], list[str]]:
         """Attributes that say how well it holds this solution, and the warnings that follow."""
         return {}, []
+
+    def rescaled(self, factor: float) -> "Discretization":
+        """With that many times the points that the user gave. Every rank must ask for it."""
+        raise NotImplementedError
 
     def state(self) -> State:
         return {}
