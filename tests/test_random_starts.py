@@ -113,3 +113,17 @@ def test_the_start_as_understood():
 def test_refusals(start, message):
     with pytest.raises(spdempi.InputError, match=rf"equation\.initial_noise{message}"):
         spdempi.solve(problem("u_xx", [], "0", initial_noise=[start]))
+
+
+def test_every_jump_of_a_large_family_is_found():
+    boxes = {"term": "heaviside(x - k/61)*heaviside(k/61 + 0.002 - x)", "k": "1..60"}
+    result = spdempi.solve(problem("u_xx", [], "0", walls(8, "neumann"), np.inf, initial_noise=[boxes]))
+    assert error(result.variance[-1], 60 * 0.002**2) < 1e-8
+    assert result.warnings == []
+
+
+@pytest.mark.parametrize(("term", "count"), [("exp(-(1e4*(x - k/21))^2)", 20), ("heaviside(x - k/301)", 300)])
+def test_a_family_with_too_many_features_is_named(term, count):
+    starts = [{"term": term, "k": f"1..{count}"}]
+    (warning,) = spdempi.solve(problem("u_xx", [], "0", walls(8, "neumann"), np.inf, initial_noise=starts)).warnings
+    assert "split a family into several entries" in warning

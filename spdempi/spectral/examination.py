@@ -18,11 +18,12 @@ from spdempi.spectral.equation import sampled_operator
 from spdempi.spectral.grid import Grid
 from spdempi.spectral.misfit import can_afford_quadrature, is_rough, lost_share, misfit, quadrature_axis
 from spdempi.spectral.profile import Profile
-from spdempi.spectral.resolution import Finding
+from spdempi.spectral.resolution import COARSE, Finding
 from spdempi.spectral.wall_checks import Spans
 from spdempi.spectral.wellposed import require_parabolic
 
 _WORTH_PROJECTING = 1e-5  # a rough start or source that the nodes miss by less is simply sampled
+_FEW_PLACES, _PLACES_PER_JUMP = 4, 4  # a quadrature always holds the peaks at so many, beside those that its jumps make
 
 
 @dataclass(frozen=True)
@@ -52,14 +53,17 @@ def examine_data(surveyed: Surveyed, pde: Pde, grid: Grid) -> tuple[list[Finding
     for profile in [each for each in surveyed.profiles if each.name != "t"]:
         dim, datum = grid.dims[profile.name], profile.datum
         basis, span = grid.bases[dim], surveyed.spans[profile.name]
-        size, where = misfit(basis, profile)
+        (size, where), missed = misfit(basis, profile), 0.0
         if size > _WORTH_PROJECTING and datum.is_load and affordable and is_rough(basis.axis, profile):
             rough.setdefault(datum.node, {})[dim] = fine = quadrature_axis(basis, [profile], span, len(grid.shape))
-            size = min(size, lost_share(basis, Grid([fine]).bases[-1], profile))
+            missed = size if profile.is_sample else _missed_by_quadrature(fine, profile)
+            size = min(size, max(missed, lost_share(basis, Grid([fine]).bases[-1], profile)))
         elif profile.survey.rough and datum.role in ("diffusivity", "coefficient") and size > 1e-12 and affordable:
             _require_parabolic_between(
                 surveyed, pde, grid, dim, quadrature_axis(basis, [profile], span, len(grid.shape))
             )
+        if profile.is_sample and profile.survey.breaks and not surveyed.pde.axes[dim].points:
+            size = missed = 1.0  # the elements follow the sample, and comparing grids may not show the other jumps
         if basis.decaying and profile.name in delta_axes(datum.node):
             size, where = max(
                 [
@@ -72,11 +76,20 @@ def examine_data(surveyed: Surveyed, pde: Pde, grid: Grid) -> tuple[list[Finding
             f"It jumps or kinks, so add domain.{profile.name}.breaks = [{', '.join(f'{b:.12g}' for b in breaks)}]. "
         )
         remedy *= 0 < len(breaks) <= 8 and not basis.broken and datum.role != "start"
+        remedy += "It has too many narrow features at once: split a family into several entries. " * (missed > COARSE)
         findings.append(Finding(size, dim, f"{datum.key} near {profile.name} = {where:.4g}", remedy))
     finer = {
         node: Grid([axes.get(dim, basis.axis) for dim, basis in grid.bases.items()]) for node, axes in rough.items()
     }
     return findings, finer
+
+
+def _missed_by_quadrature(fine: Axis, profile: Profile) -> float:
+    """It follows any number of jumps, but may run out of elements before it holds many narrow peaks."""
+    survey = profile.survey
+    if survey.oblique or len(set(survey.places)) <= _PLACES_PER_JUMP * len(set(survey.breaks)) + _FEW_PLACES:
+        return 0.0
+    return misfit(Grid([fine]).bases[-1], profile).size
 
 
 def _require_parabolic_between(surveyed: Surveyed, pde: Pde, grid: Grid, dim: int, fine: Axis) -> None:

@@ -21,6 +21,7 @@ _SEEN = 1e-3  # of a datum's variation: held to that, a narrow feature is seen, 
 _MOST_KNOTS = 24  # of a table, up to which each is a break
 _FOURIER_SIZES = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)  # data that need more are served better by elements
 _MOST_FITTED = {1: 1200, 2: 160, 3: 48}  # nodes along an axis, by the number of axes
+_MOST_BREAKS = 298  # along an axis
 _UNIT = chebyshev.chebpts1(MOST_NODES)
 _ANALYSIS = np.linalg.inv(chebyshev.chebvander(_UNIT, MOST_NODES - 1))
 
@@ -84,7 +85,7 @@ def fitted_elements(
         return max(FEWEST_NODES, math.ceil(1.5 * (high - low) / spacing), *needs)
 
     fixed = _distinct(breaks, span)
-    if len(fixed) * FEWEST_NODES > 1.5 * _MOST_FITTED[1]:
+    if len(fixed) - 2 > _MOST_BREAKS:
         raise InputError(
             f"domain.{axis.name}: the data jump or kink at {len(fixed) - 2:,} places, which is over the limit. "
             "Smooth them, or give points."
@@ -109,6 +110,11 @@ def fitted_elements(
             edges.append(high)
             counts.append(int(pieces.get(low, FEWEST_NODES)))
     return edges, counts[1:]
+
+
+def can_follow(profile: Profile, span: tuple[float, float]) -> bool:
+    """Whether elements can meet at all of its jumps and kinks."""
+    return len(_distinct(profile.survey.breaks, span)) - 2 <= _MOST_BREAKS
 
 
 def _distinct(breaks: Sequence[float], span: tuple[float, float]) -> list[float]:

@@ -28,6 +28,8 @@ class Profile:
     survey: Survey
     poles: Sequence[float] = ()
     """The walls at which a coefficient is singular, like 1/x² at the centre of a ball. That asks for no refinement."""
+    is_sample: bool = False
+    """Whether the lines leave out members of a family that have features of their own."""
 
     def at(self, points: Array) -> Array:
         """Shape (lines, points), with zero for what is not finite, and without its `poles`."""

@@ -1,18 +1,22 @@
 """Survey each datum along every axis on which it depends, on lines that pass through its features."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
+from spdempi import limits
 from spdempi.arrays import Array, scrambled
 from spdempi.errors import InputError
+from spdempi.problem.delta import delta_axes
 from spdempi.problem.domain import Axis
 from spdempi.problem.problem import Pde
 from spdempi.problem.tree import Node
 from spdempi.sde.traits import ODD_FRACTIONS
 from spdempi.spectral.data import Datum, data_of, givens
+from spdempi.spectral.fitting import can_follow
 from spdempi.spectral.harmonics import is_held_exactly
 from spdempi.spectral.profile import Profile, thinned
 from spdempi.spectral.spots import Spans, sampled_spots, solved_spots
@@ -54,15 +58,14 @@ def _profiles_of(datum: Datum, axes: Mapping[str, Axis], spans: Mapping[str, tup
     if datum.role != "kernel" and all(name in axes and is_held_exactly(node, axes[name]) for name in names):
         return []
     typical = typical_lines(spans) if len(names) > 1 or datum.role == "kernel" else {}
-    choices = {name: thinned(values, _MOST_MEMBERS) for name, values in datum.choices.items() if name in node.free}
     movable = {name: spans[name][1] - spans[name][0] for name in names}
 
-    def along(name: str, candidates: Mapping[str, Array]) -> Profile:
+    def along(name: str, candidates: Mapping[str, Array], choices: Mapping[str, Array]) -> Profile:
         points = _first_sample(*spans[name], _CELLS_FOR_PYTHON if inside else _CELLS)
         if name in unbounded or (name in axes and "line" in axes[name].kind and not axes[name].points):
             far = np.add.outer([0.0, *filter(math.isfinite, axes[name].interval)], np.append(-_FAR, _FAR))
             points = np.union1d(points, far[(axes[name].interval[0] < far) & (far < axes[name].interval[1])])
-        lines = _lines({other: candidates[other] for other in names if other != name} | choices)
+        lines = _lines({other: candidates[other] for other in names if other != name} | dict(choices))
         if datum.role == "kernel":
             lines = {
                 **{each: typical[each] for each in axes if each != name},
@@ -77,7 +80,8 @@ def _profiles_of(datum: Datum, axes: Mapping[str, Axis], spans: Mapping[str, tup
         ]
         return Profile(datum, name, lines, found, poles)
 
-    latest = [along(name, typical) for name in names]
+    choices, latest = _members_for(datum, spans, lambda some: [along(name, typical, some) for name in names])
+    is_sample = any(each.is_sample for each in latest)
     if len(names) < 2 or not (inside or any(each.survey.places for each in latest)):
         return latest
     in_a_plane = len(names) == 2 and not choices
@@ -88,10 +92,38 @@ def _profiles_of(datum: Datum, axes: Mapping[str, Axis], spans: Mapping[str, tup
         return latest
     for _ in range(_MOST_PASSES):
         places = {each.name: np.append(kept[each.name], each.telling_places(most)) for each in latest}
-        latest = [along(name, places) for name in names]
+        latest = [replace(along(name, places, choices), is_sample=is_sample) for name in names]
         if not any(each.survey.jumps for each in latest):
             break
     return latest
+
+
+def _members_for(
+    datum: Datum, spans: Spans, surveyed: Callable[[Mapping[str, Array]], list[Profile]]
+) -> tuple[dict[str, Array], list[Profile]]:
+    """The values of a family's indices that stand for all, and the profiles for them.
+
+    If the features move with an index, a sample misses some. That does no harm to a point mass, which is exact.
+    """
+
+    def members(most: int) -> dict[str, Array]:
+        return {name: thinned(values, most) for name, values in datum.choices.items() if name in datum.node.free}
+
+    def count(found: Sequence[Profile]) -> int:
+        return sum(len(set(each.survey.places)) for each in found)
+
+    some, everyone = members(_MOST_MEMBERS), members(limits.NOISES)
+    sampled, size = surveyed(some), math.prod(map(len, everyone.values()))
+    is_whole = size <= min(math.prod(map(len, some.values())), _MOST_LINES)
+    if is_whole or count(sampled) <= _MOST_PLACES or delta_axes(datum.node):
+        return some, sampled
+    if count(sampled) <= 2 * count(surveyed(members(3))):
+        return some, sampled
+    if size <= _MOST_LINES:  # a survey gives up at too many peaks, and then finds fewer
+        whole = surveyed(everyone)
+        if count(whole) >= count(sampled) and all(can_follow(each, spans[each.name]) for each in whole):
+            return everyone, whole
+    return some, [replace(each, is_sample=True) for each in sampled]
 
 
 def _spots(first: Sequence[Profile], spans: Spans, fixed: Mapping[str, float]) -> dict[str, Array]:
