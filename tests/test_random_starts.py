@@ -127,3 +127,18 @@ def test_a_family_with_too_many_features_is_named(term, count):
     starts = [{"term": term, "k": f"1..{count}"}]
     (warning,) = spdempi.solve(problem("u_xx", [], "0", walls(8, "neumann"), np.inf, initial_noise=starts)).warnings
     assert "split a family into several entries" in warning
+
+
+def test_a_jump_in_a_correlation_is_found():
+    starts = [{"term": "1", "correlation": "heaviside(0.02 - abs(x - 0.37))*heaviside(0.02 - abs(x2 - 0.37))"}]
+    config = problem("u_xx", [], "0", {"interval": [0, 1]}, initial_noise=starts, outputs=1)
+    assert error(spdempi.solve(config).variance[-1], 0.04**2) < 1e-6
+    config["domain"]["x"]["points"] = 8
+    (warning,) = spdempi.solve(config).warnings
+    assert "equation.initial_noise[0].correlation near x = 0.3" in warning
+
+
+def test_a_correlation_far_out_on_the_line_is_found():
+    starts = [{"term": "1", "correlation": "exp(-(x - 50)^2 - (x2 - 50)^2)"}]
+    config = problem("0", [], "0", {"interval": [-np.inf, np.inf]}, initial_noise=starts, method={"tolerance": 1e-3})
+    assert spdempi.solve(config).energy[-1] == pytest.approx((pi / 2) ** 0.5, rel=1e-3)

@@ -8,7 +8,7 @@ from spdempi.problem.forms import Form, plain_data
 from spdempi.problem.given import Given
 from spdempi.problem.observables import differentiated, integrands, kernels
 from spdempi.problem.problem import Pde
-from spdempi.problem.tree import Node
+from spdempi.problem.tree import Node, call, symbol
 
 
 class Datum(NamedTuple):
@@ -31,7 +31,7 @@ class Datum(NamedTuple):
 
     @property
     def is_correlation(self) -> bool:
-        """Any other "kernel" is that of an integral operator."""
+        """Any other "kernel" is that of an integral operator. As a "coefficient", this is the field's variance."""
         return self.key.endswith(".correlation")
 
 
@@ -62,6 +62,16 @@ def _data_of_entry(entry: Noise, load: str, choices: Mapping[str, Sequence[float
         yield from (Datum(entry.key, node, "kernel", {}) for node in form.kernels)
     if entry.correlation is not None:
         yield Datum(f"{entry.key}.correlation", entry.correlation, "kernel", {})
+        if not givens(entry.correlation):
+            is_additive = not entry.form.source.equals(0)
+            yield Datum(f"{entry.key}.correlation", _diagonal(entry.correlation), "coefficient", {}, is_additive)
+
+
+def _diagonal(node: Node) -> Node:
+    """A correlation at x2 = x: the variance, whose features the few lines of a kernel's survey would miss."""
+    if node.op == "symbol":
+        return symbol(node.value.removesuffix("2"))
+    return call(node.op, *map(_diagonal, node.args)) if node.args else node
 
 
 def givens(node: Node) -> list[Given]:

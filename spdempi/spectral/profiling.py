@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from spdempi import limits
-from spdempi.arrays import Array, scrambled
+from spdempi.arrays import Array, largest, scrambled
 from spdempi.errors import InputError
 from spdempi.problem.delta import delta_axes
 from spdempi.problem.domain import Axis
@@ -26,6 +26,7 @@ _CELLS, _CELLS_FOR_PYTHON = 128, 4096  # of a first sample; a Python function sh
 _FAR = np.geomspace(1e-12, 1e12, 400)  # distances at which an unbounded axis is first sampled
 _MOST_MEMBERS, _MOST_PLACES, _MOST_LINES = 48, 8, 200  # beyond these, a sample stands for all
 _MOST_PLACES_IN_A_PLANE, _MOST_CROSSED_SPOTS = 24, 3  # lines are cheap with one other variable; with two, 14² fit
+_EVEN = 1e-6  # of a variance: less variation may be round-off, as that of a root of (x - x2)² written out
 _MOST_PASSES = 2  # through the places found so far: the first meets a shape, and the second comes near its tips
 
 
@@ -40,7 +41,15 @@ def profiles(pde: Pde, spans: Mapping[str, tuple[float, float]], data: Iterable[
         if datum.node.op != "number" or (datum.is_load and datum.node.value):
             with suppress(InputError):
                 found += _profiles_of(datum, {axis.name: axis for axis in pde.axes}, spans)
-    return found
+    return [each for each in found if not _is_plain_variance(each, pde)]
+
+
+def _is_plain_variance(profile: Profile, pde: Pde) -> bool:
+    """A field's variance has twice its degree, so it counts only if it has features or tells where the field lies."""
+    if profile.datum.role == "kernel" or not profile.datum.is_correlation:
+        return False
+    unbounded = any(axis.name == profile.name and "line" in axis.kind for axis in pde.axes)
+    return not (profile.survey.rough or unbounded) or bool(np.ptp(profile.values) <= _EVEN * largest(profile.values))
 
 
 def typical_lines(spans: Mapping[str, tuple[float, float]], along: str = "") -> dict[str, Array]:
