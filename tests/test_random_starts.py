@@ -104,6 +104,7 @@ def test_the_start_as_understood():
     [
         ("x*u", r"\[0\]: a random start cannot depend on the solution"),
         (WHITE | {"term": "u_x"}, r"\[0\]: a random start cannot depend on the solution"),
+        (WHITE | {"term": "delta(x - 1)"}, r"\[0\]: a white field has no value at a point"),
         ("W", r"\[0\]: W stands only in the term of a noise field"),
         ({"term": "x", "k": "1..2"}, r"\[0\]\.k: the term does not use this index"),
         ({"term": "k*m", "k": "1..999", "m": "1..999"}, ": 998,001 noises are over the limit"),

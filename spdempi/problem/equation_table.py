@@ -177,6 +177,11 @@ class _Reader:
                         f"{key}.term: if it holds W, each of its summands must hold it once. Multiply the others by W."
                     )
         if isinstance(kernel, str) and word(kernel) == "white":
+            if any(delta_axes(node) and REDUCED not in node.free for form in forms for node in form.coefficients):
+                raise InputError(
+                    f"{key}: a white field has no value at a point, so delta(...) cannot multiply it. "
+                    "For one random amount at that place, give the term alone, without a correlation."
+                )
             return Noise(key, forms, white=True)
         both_points = (*self.scope.axes, *(f"{axis}2" for axis in self.scope.axes))
         correlation = self.scope.expression(f"{key}.correlation", kernel, both_points)
