@@ -143,3 +143,9 @@ def test_a_correlation_far_out_on_the_line_is_found():
     starts = [{"term": "1", "correlation": "exp(-(x - 50)^2 - (x2 - 50)^2)"}]
     config = problem("0", [], "0", {"interval": [-np.inf, np.inf]}, initial_noise=starts, method={"tolerance": 1e-3})
     assert spdempi.solve(config).energy[-1] == pytest.approx((pi / 2) ** 0.5, rel=1e-3)
+
+
+def test_a_thin_layer_at_a_wall_is_no_pole():
+    x, starts = {"interval": [0, 1], "boundary": "neumann"}, [{"term": "exp(-400*x)", "correlation": "1"}]
+    result = spdempi.solve(problem("u_xx", [], "0", x, 3, initial_noise=starts, outputs=1))
+    assert error(result.variance[-1], 1 / 400**2) < 1e-6

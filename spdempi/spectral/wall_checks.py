@@ -22,6 +22,7 @@ from spdempi.spectral.survey import values_along
 Spans = dict[str, tuple[float, float]]
 _VANISHED = 1e-10  # of a coefficient's size inside: zero at the wall, but for round-off
 _ROUNDED_POLE = 1e-13  # inside over at the wall: 1/sin(pi) is finite only by round-off
+_BESIDE = 1e-9  # of the axis
 _SWEPT_AWAY = 10  # Péclet number from which what happens at an outflow hardly reaches back
 
 
@@ -67,9 +68,18 @@ def _singular_datum(pde: Pde, axis: Axis, end: int, spans: Spans) -> str:
                 if not np.isfinite(sizes[:, 0]).all() or (
                     not datum.is_load
                     and (0 < sizes[:, 1:].min() <= sizes[:, 1:].max() < _ROUNDED_POLE * sizes[:, 0].max())
+                    and _falls_at_once(datum.node, axis, end, spans | chosen)
                 ):
                     return datum.key
     return ""
+
+
+def _falls_at_once(node: Node, axis: Axis, end: int, spans: Spans) -> bool:
+    """A pole does, and a thin layer such as exp(-400*x) does not."""
+    wall = axis.interval[end]
+    points = wall + (sum(spans[axis.name]) - 2 * wall) * np.array([0, _BESIDE])
+    on_wall, beside = np.abs(values_along(node, axis.name, points, typical_lines(spans, axis.name))).max(axis=0)
+    return bool(beside < on_wall / 2)
 
 
 def _require_no_need(pde: Pde, axis: Axis, end: int, spans: Spans) -> None:
