@@ -127,7 +127,7 @@ def test_every_jump_of_a_large_family_is_found():
 def test_a_family_with_too_many_features_is_named(term, count):
     starts = [{"term": term, "k": f"1..{count}"}]
     (warning,) = spdempi.solve(problem("u_xx", [], "0", walls(8, "neumann"), np.inf, initial_noise=starts)).warnings
-    assert "split a family into several entries" in warning
+    assert "split it into several entries" in warning
 
 
 def test_a_jump_in_a_correlation_is_found():

@@ -76,7 +76,7 @@ def examine_data(surveyed: Surveyed, pde: Pde, grid: Grid) -> tuple[list[Finding
             f"It jumps or kinks, so add domain.{profile.name}.breaks = [{', '.join(f'{b:.12g}' for b in breaks)}]. "
         )
         remedy *= 0 < len(breaks) <= 8 and not basis.broken and datum.role != "start"
-        remedy += "It has too many narrow features at once: split a family into several entries. " * (missed > COARSE)
+        remedy += "If it is a family of narrow features, split it into several entries. " * (missed > COARSE)
         findings.append(Finding(size, dim, f"{datum.key} near {profile.name} = {where:.4g}", remedy))
     finer = {
         node: Grid([axes.get(dim, basis.axis) for dim, basis in grid.bases.items()]) for node, axes in rough.items()
