@@ -149,3 +149,10 @@ def test_a_thin_layer_at_a_wall_is_no_pole():
     x, starts = {"interval": [0, 1], "boundary": "neumann"}, [{"term": "exp(-400*x)", "correlation": "1"}]
     result = spdempi.solve(problem("u_xx", [], "0", x, 3, initial_noise=starts, outputs=1))
     assert error(result.variance[-1], 1 / 400**2) < 1e-6
+
+
+def test_an_array_of_patches_is_projected():
+    patches = {"term": "heaviside(0.005 - abs(x - k/9))*heaviside(0.005 - abs(y - m/9))", "k": "1..8", "m": "1..8"}
+    x = walls(6, "neumann")
+    result = spdempi.solve(problem("u_xx + u_yy", [], "0", x, np.inf, y=x, initial_noise=[patches]))
+    assert error(result.variance[-1], 64e-8) < 1e-8

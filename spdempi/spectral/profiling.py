@@ -74,13 +74,14 @@ def _profiles_of(datum: Datum, axes: Mapping[str, Axis], spans: Mapping[str, tup
         if name in unbounded or (name in axes and "line" in axes[name].kind and not axes[name].points):
             far = np.add.outer([0.0, *filter(math.isfinite, axes[name].interval)], np.append(-_FAR, _FAR))
             points = np.union1d(points, far[(axes[name].interval[0] < far) & (far < axes[name].interval[1])])
-        lines = _lines({other: candidates[other] for other in names if other != name} | dict(choices))
+        others = {other: candidates[other] for other in names if other != name} | dict(choices)
+        lines = _lines(others)
         if datum.role == "kernel":
             lines = {
                 **{each: typical[each] for each in axes if each != name},
                 **{f"{each}2": typical[each] for each in axes},
             }
-        found = survey(node, name, points, lines, movable)
+        found = survey(node, name, points, lines, movable, math.prod(map(len, others.values())) <= _MOST_LINES)
         walls = axes[name].interval if name in axes and axes[name].kind == "walls" and found.rough else ()
         poles = [
             end

@@ -56,14 +56,19 @@ def values_along(node: Node, name: str, points: Array, lines: Lines, delta: floa
     return np.broadcast_to(values, np.broadcast_shapes((1, 1), *(np.shape(each) for each in variables.values())))
 
 
-def survey(node: Node, name: str, points: Array, lines: Lines, movable: Mapping[str, float]) -> Survey:
-    """Along the variable `name`, from these rising `points`. `movable` has the ranges of the continuous variables."""
+def survey(
+    node: Node, name: str, points: Array, lines: Lines, movable: Mapping[str, float], all_lines: bool = True
+) -> Survey:
+    """Along the variable `name`, from these rising `points`. `movable` has the ranges of the continuous variables.
+
+    Without `all_lines`, a switch that changes nothing on these lines may do so on others, and stays a break.
+    """
     found = Survey(points)
     for kind, argument in arguments(node, name, set()):
         _zoom(found, kind, argument, name, lines)
         if kind == "switch":
             _find_zeros(found, node, argument, name, lines, movable)
-    if found.breaks:  # the kink of abs(x - a) does not show in heaviside(w - abs(x - a))
+    if found.breaks and all_lines:  # the kink of abs(x - a) does not show in heaviside(w - abs(x - a))
         breaks = np.array(found.breaks)
         nearby = found.points[
             (np.searchsorted(found.points, breaks)[:, None] + np.arange(-2, 3)).clip(0, len(found.points) - 1)
