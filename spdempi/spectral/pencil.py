@@ -14,6 +14,7 @@ from spdempi.spectral.matrix_free import MatrixFreeDynamics
 
 _ACCURACY, _ROUGHEST = 1e-7, 1e-2  # of each of the two passes of a solve; the second works on the first's residual
 _NULL = 300 * EPSILON  # of the largest entry of the drift: a smaller rate is round-off
+_ZERO_MODE = 10 * EPSILON  # of the fastest rate; the Laplacian's zero eigenvalue comes out as up to about one EPSILON
 
 
 class MatrixFreePencil(Pencil):
@@ -69,7 +70,7 @@ class MatrixFreePencil(Pencil):
         return lambda loads: self._grid.from_modes(self._grid.to_modes(loads) / weights)
 
     def _is_zero(self, rates: Array) -> Array:
-        return np.asarray(np.abs(rates) <= EPSILON * self.fastest)
+        return np.asarray(np.abs(rates) <= _ZERO_MODE * self.fastest)
 
     def _solver(self, shift: complex, damped: Array | None = None) -> Solver:
         """The drift is made invertible by damping the conserved integral `damped`, a row of modes."""
