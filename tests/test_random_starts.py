@@ -156,3 +156,12 @@ def test_an_array_of_patches_is_projected():
     x = walls(6, "neumann")
     result = spdempi.solve(problem("u_xx + u_yy", [], "0", x, np.inf, y=x, initial_noise=[patches]))
     assert error(result.variance[-1], 64e-8) < 1e-8
+
+
+@pytest.mark.parametrize("storage", ["dense", "blocks"])
+def test_faint_waves_of_a_field_are_kept_since_the_equation_may_magnify_them(storage):
+    """The constant holds nearly all the variance at first, and dies out."""
+    start = SMOOTH | {"correlation": f"1e6 + {SMOOTH['correlation']}"}
+    drift, method = "-u - 2*integral(u)", {"storage": storage}
+    result = spdempi.solve(problem(drift, [], "0", periodic(25), 2, initial_noise=[start], outputs=1, method=method))
+    assert error(result.variance[-1], (1 - ive(0, 1)) * exp(-4)) < 1e-6

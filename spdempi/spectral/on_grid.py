@@ -30,7 +30,7 @@ from spdempi.spectral.noise_checks import (
     white_start_notices,
     zero_noise_notices,
 )
-from spdempi.spectral.random_fields import correlated_profiles, white_profiles
+from spdempi.spectral.random_fields import FINEST_CUT, correlated_profiles, has_whole_matrix, white_profiles
 from spdempi.spectral.resolution import COARSE, solution_findings
 from spdempi.spectral.systems.equation import SystemSDE
 from spdempi.spectral.wall_checks import leak_notices
@@ -62,8 +62,10 @@ class OnGrid(Discretization):
         noises = [] if whole else [noise for noise in pde.equation.noises if noise.is_field]
         starts = [start for start in pde.equation.random_starts if start.is_field and start.key not in shifted]
         self._require_room(pde, expanded=noises + starts)
-        of_noises = self._expanded(noises, continuous=pde.equation.is_plain)
-        of_starts = self._expanded(starts, continuous=False)  # as in `shifted`, so that the storage changes nothing
+        cut = min(max(surveyed.tolerance / 1000, FINEST_CUT), 1e-7) if surveyed.tolerance else _FIELD_CUT
+        of_noises = self._expanded(noises, cut, continuous=pde.equation.is_plain)
+        # As in `shifted`, so that the storage changes nothing: the equation may magnify what a cut would drop.
+        of_starts = self._expanded(starts, FINEST_CUT if has_whole_matrix(self.grid) else cut, continuous=False)
         whole = whole or build(of_noises)
         whole.expand_starts(of_starts, shifted)
         self.notices = [
@@ -130,11 +132,10 @@ class OnGrid(Discretization):
         shifted = shifted_starts(equation)
         return equation if fields or shifted else None, shifted
 
-    def _expanded(self, entries: Sequence[Noise], continuous: bool) -> dict[str, Array]:
-        """The terms of these random fields, by their keys. `continuous` is as in `white_profiles`."""
-        world, tolerance = self.surveyed.world, self.surveyed.tolerance
+    def _expanded(self, entries: Sequence[Noise], cut: float, continuous: bool) -> dict[str, Array]:
+        """The terms of these random fields, by their keys. `cut` and `continuous` are as in `random_fields`."""
+        world = self.surveyed.world
         fields = {noise.key: white_profiles(self.grid, continuous) for noise in entries if noise.white}
-        cut = min(max(tolerance / 1000, 1e-14), 1e-7) if tolerance else _FIELD_CUT
         for noise in [noise for noise in entries if noise.correlation is not None]:
             # One rank and one thread: eigenfunctions with equal eigenvalues must always come out the same.
             with blas_threads(1), world.together():

@@ -14,6 +14,7 @@ from spdempi.spectral.sampling import require_finite
 _LARGEST_MATRIX = 1024  # on larger grids the correlation matrix is never formed
 _CHOLESKY_WORK = 2e10  # terms² times points, at which the expansion of a rough kernel is given up
 _ROUND_OFF = 1e-11
+FINEST_CUT = 1e-14  # of the variance: smaller terms are the round-off of the eigenvalues
 
 Kernel = Callable[[Array, Array], Array]
 
@@ -28,6 +29,11 @@ def white_profiles(grid: Grid, continuous: bool) -> Array:
     return np.diag(grid.site_weights.ravel() ** -0.5).reshape(-1, *grid.site_shape)
 
 
+def has_whole_matrix(grid: Grid) -> bool:
+    """Whether a correlation is formed and diagonalised whole, so that a finer cut costs the expansion nothing."""
+    return grid.site_weights.size <= _LARGEST_MATRIX
+
+
 def correlated_profiles(noise: Noise, grid: Grid, cut: float) -> Array:
     """φ_k = √λ_k times the eigenfunctions of the correlation, shape (terms, *grid.site_shape).
 
@@ -37,7 +43,6 @@ def correlated_profiles(noise: Noise, grid: Grid, cut: float) -> Array:
     kernel = kernel_of(key, noise, grid)
     root = np.sqrt(grid.site_weights.ravel())
     points = len(root)
-    whole = points <= _LARGEST_MATRIX
     picked = np.sort(np.random.default_rng(0).permutation(points)[:_LARGEST_MATRIX])
     matrix = kernel(picked[:, None], picked[None, :])
     if largest(matrix - matrix.T) > _ROUND_OFF * largest(matrix):
@@ -45,8 +50,8 @@ def correlated_profiles(noise: Noise, grid: Grid, cut: float) -> Array:
     variances, vectors = np.linalg.eigh(symmetrized(matrix * np.outer(root[picked], root[picked])))
     if variances[0] < -_ROUND_OFF * largest(variances):
         raise indefinite(key)
-    if whole:
-        kept = leading_count(variances[::-1], max(cut, 1e-14) * variances.sum())
+    if has_whole_matrix(grid):
+        kept = leading_count(variances[::-1], max(cut, FINEST_CUT) * variances.sum())
         weighted = (vectors * np.sqrt(np.abs(variances))).T[::-1][:kept]
     else:
         most = int(np.sqrt(_CHOLESKY_WORK / points))
