@@ -52,14 +52,12 @@ def dense() -> None:
     report(
         "Step 1, two ranks against one", f"{one:.2f} s to {two:.2f} s: {one / two:.2f} times", "1.7", one > 1.7 * two
     )
-    peak = launched(dense_case(2), 1)[1][0] - launched(job("example1_single_noise"), 1)[1][0]
-    extra = (peak - 2 * tensor) / (tensor / 6)
-    report(
-        "Peak memory over a tiny run's",
-        f"{peak / 1e6:.0f} MB: twice the tensor and {extra:.1f} matrices",
-        "a few",
-        extra < 6,
-    )
+    tiny = launched(job("example1_single_noise"), 1)[1][0]
+    for step, config in (("short", dense_case(1000) | {"time": {"end": 0.002}}), ("long and checked", dense_case(2))):
+        peak = launched(config, 1)[1][0] - tiny
+        extra = (peak - 2 * tensor) / (tensor / 6)
+        measured = f"{peak / 1e6:.0f} MB: twice the tensor and {extra:.1f} matrices"
+        report(f"Peak memory over a tiny run's, with a step that is {step}", measured, "a few", extra < 6)
 
 
 def startup() -> None:

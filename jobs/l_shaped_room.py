@@ -1,7 +1,7 @@
 # A leak in an L-shaped room.
 # Equation: du = (kappa laplacian(u) - v . grad(u) + f) dt + a(x) u dw1 + g(x) dw2, on a finite-element mesh
 # Source: advection and diffusion with linear elements, assembled by scikit-fem
-# Run time: about 30 s on one core.
+# Run time: about 20 s on one core.
 # Subject: Mixing and dynamos
 # The matrices of another program stand in place of a typed equation. The figure is of a coarser mesh, by unknown.
 """du = (κ Δu - v·∇u + f) dt + a(x) u dw_1 + g(x) dw_2  in an L-shaped room, on a finite-element mesh.
