@@ -108,7 +108,7 @@ def picture(result: spdempi.Result) -> bytes:
     image, colours = Image.open(drawn).convert("RGB"), 128
     while True:
         packed = io.BytesIO()
-        image.quantize(colours, Image.Quantize.FASTOCTREE).save(packed, "png", optimize=True)
+        image.quantize(colours, Image.Quantize.MAXCOVERAGE).save(packed, "png", optimize=True)
         if packed.tell() < LARGEST_PICTURE:
             return packed.getvalue()
         if colours > 32:
