@@ -216,3 +216,9 @@ def test_twice_the_step_does_not_overlook_an_early_output(monkeypatch):
     config = problem("40*u_xx", [], "1 + cos(x)", outputs=[0.05], method={"step": 0.05, "substeps": 1})
     result = spdempi.solve(config)
     assert error(result.mean[1], 1 + np.exp(-2) * np.cos(result.x)) > 0.1 and "is long" in result.warnings[0]
+
+
+@pytest.mark.parametrize("method", [{}, {"name": "scm"}, SAMPLED])
+def test_a_rate_whose_cube_overflows_gets_the_warning(method):
+    config = problem("u_xx", ["1e60*u"], "cos(x)", periodic(6), calculus="stratonovich", method=method | {"step": 0.5})
+    assert "method.step = 0.5 is long" in spdempi.solve(config).warnings[0]

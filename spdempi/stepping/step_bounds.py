@@ -70,7 +70,7 @@ def surely_short(
     fields = np.array([(history.entries["mean"][i], history.entries["sections"][i][0]) for i in outputs])
     states = equation.extended(equation.readout.states(fields), np.array([[1.0], [0.0]]))
     states = np.concatenate([_start(equation), states.reshape(-1, equation.size)])
-    noise, second, third = 0.0, 0.0, equation.rates.growth**3
+    noise, second, third = 0.0, 0.0, float(np.power(equation.rates.growth, 3))  # ** raises on overflow
     times = [start + each * (stop - start) for start, stop in pieces for each in ODD_FRACTIONS]
     for operators in map(equation.at, times if equation.time_dependent else [0.0]):
         rate, pushed = _noise_rate(equation, operators, states)
@@ -102,7 +102,7 @@ def telling_step(equation: LinearSDE, dynamics: Dynamics, times: Sequence[float]
     start, operators, end = _start(equation), equation.at(0.0), equation.end
     longest = min(step / 2, 1 / max(_noise_rate(equation, operators, start)[0], TINY))
     # The start passes through substeps. An additive noise is constant over a stage, and drives no faster wave.
-    erased = (_ERASING / end / (longest / substeps) ** 3) ** 0.25
+    erased = (_ERASING / end) ** 0.25 * (substeps / longest) ** 0.75
     for state in start:
         if rate := _lasting_rate(equation, dynamics, state, erased, times[1]):
             longest = min(longest, substeps / rate * min(_ERASING / _KEPT / end / rate, 1) ** (1 / 3))
