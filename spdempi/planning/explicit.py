@@ -37,7 +37,7 @@ def explicit_plan(job: Job, aim: float, dense: Plan) -> Plan:
         if dormand_prince.is_tiny(equation):
             each = 12 * CALL + (1 + 2 * equation.noise_count) * size**3 * FLOP + equation.work.per_time
     seconds = each * _applications(job, aim) + 2 * equation.noise_count * size**2 * FLOP + 2000 * CALL
-    dense_fits = dense.memory.on_first_node(job.resources) <= job.resources.memory
+    dense_fits = dense.memory.fits(job.resources)
 
     def execute(runtime: Runtime, fallback_seconds: float) -> Outcome:
         outcome, patience = (

@@ -15,7 +15,7 @@ def growth_plans(job: Job) -> list[GrowthPlan]:
     offered = steady_blocks.growth_plans(job)
     if not job.equation.only_waves:
         offered += steady_dense.growth_plans(job) + steady_lowrank.growth_plans(job)
-    usable = [plan for plan in offered if _fits(job, plan)]
+    usable = [plan for plan in offered if plan.memory.fits(job.resources)]
     if not usable:
         raise InputError(
             f"output.growth_rate: finding it does not fit in memory. Lower {job.equation.size_keys}, "
@@ -34,14 +34,11 @@ def growth_rates(job: Job, runtime: Runtime) -> Growth:
     try:
         growth = _by_fastest(job, runtime)
     except NumericalError:
-        if found := _by_blocks(job, runtime):
+        tried = steady_blocks.growth_plans(job)
+        if not tried and (found := _by_blocks(job, runtime)):
             return found
         raise
     return (_by_blocks(job, runtime) or growth) if growth.held_at_zero else growth
-
-
-def _fits(job: Job, plan: GrowthPlan) -> bool:
-    return plan.memory.on_first_node(job.resources) <= job.resources.memory
 
 
 def _by_fastest(job: Job, runtime: Runtime) -> Growth:
@@ -57,7 +54,7 @@ def _by_fastest(job: Job, runtime: Runtime) -> Growth:
 def _by_blocks(job: Job, runtime: Runtime) -> Growth | None:
     """Without checkpoints, since on resuming the plan before it would take this search for its own."""
     for plan in steady_blocks.growth_plans(job, wanted=True):
-        if _fits(job, plan):
+        if plan.memory.fits(job.resources):
             with suppress(NumericalError), runtime.saving.suspended():
                 return plan.execute(runtime)
     return None

@@ -21,6 +21,9 @@ class Memory(NamedTuple):
     def on_first_node(self, resources: Resources) -> float:
         return self.root + resources.ranks_per_node * self.each_rank
 
+    def fits(self, resources: Resources) -> bool:
+        return self.on_first_node(resources) <= resources.memory
+
 
 @dataclass(frozen=True)
 class Plan:
