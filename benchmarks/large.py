@@ -1,18 +1,13 @@
 """Time and memory of large and long problems that have no rival. Each runs once, on one core."""
 
-import contextlib
-import io
-import runpy
-import tempfile
 import time
 import tomllib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import spdempi
-from benchmarks.measuring import ONE_THREAD, ROOT, job, launched, method_of, report
+from benchmarks.measuring import ONE_THREAD, job, launched, method_of, report, room_files
 from spdempi.results.summary import in_units
 from spdempi.runtime.threads import blas_threads
 from tests import kalman_bucy
@@ -58,10 +53,8 @@ def large_systems() -> None:
 
 
 def room_in_time() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()):
-            runpy.run_path(str(ROOT / "jobs" / "l_shaped_room.py"))["main"]()
-        text = Path(folder, "l_shaped_room.toml").read_text()
+    with room_files() as folder:
+        text = (folder / "l_shaped_room.toml").read_text()
         _report_run("The L-shaped room to T = 4", tomllib.loads(text.replace('"room_', f'"{folder}/room_')))
 
 

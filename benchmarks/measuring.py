@@ -1,13 +1,16 @@
 """Timing, and runs of the real command line."""
 
+import contextlib
+import io
 import os
+import runpy
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
 import tomllib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +38,15 @@ def job(name: str, points: int = 0, **tables: Any) -> dict[str, Any]:
     for axis in config["domain"].values() if points else ():
         axis["points"] = points
     return config
+
+
+@contextlib.contextmanager
+def room_files(cells: int = 132) -> Iterator[Path]:
+    """A temporary folder with what jobs/l_shaped_room.py writes."""
+    with tempfile.TemporaryDirectory() as folder:
+        with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()):
+            runpy.run_path(str(ROOT / "jobs" / "l_shaped_room.py"))["main"](cells)
+        yield Path(folder)
 
 
 def seconds(work: Callable[[], Any]) -> float:

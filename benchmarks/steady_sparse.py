@@ -1,9 +1,6 @@
 """Steady variances of a user's matrices, against the Lyapunov solvers of SciPy, slycot and pyMOR."""
 
 import contextlib
-import io
-import runpy
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 import spdempi
-from benchmarks.measuring import ROOT, best_times, method_of, relative_error, report
+from benchmarks.measuring import best_times, method_of, relative_error, report, room_files
 from spdempi.runtime.threads import blas_threads
 
 TOLERANCE = 1e-8
@@ -36,8 +33,7 @@ def penzl_variance(matrices: Matrices, noise: float) -> np.ndarray:
 
 def room_matrices(cells: int = 132) -> tuple[Matrices, Any]:
     """Those of jobs/l_shaped_room.py with its additive noise, and the matrix of its multiplicative one."""
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()):
-        runpy.run_path(str(ROOT / "jobs" / "l_shaped_room.py"))["main"](cells)
+    with room_files(cells) as folder, contextlib.chdir(folder):
         mass, drift, noise = (sparse.load_npz(f"room_{name}.npz") for name in ("mass", "drift", "filter"))
         return {"mass": mass, "drift": drift, "forcing": np.load("room_gusts.npy")}, noise
 
