@@ -10,7 +10,8 @@ from scipy.special import erf, ive, j0, jn_zeros
 
 import spdempi
 from spdempi.errors import NumericalError
-from tests.rough_problems import FALSE_ALARM, RIGHT, SILENT_MISS, judge, rough_problem
+from tests.rough_problems import rough_problem
+from tests.rough_verdicts import FALSE_ALARM, RIGHT, SILENT_MISS, judge
 from tests.support import error, line, periodic, problem, run, walls, write
 
 
