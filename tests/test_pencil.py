@@ -55,3 +55,10 @@ def test_dissipation_is_decided_at_the_top_of_the_energy_form(calculus, mass):
     drift, noise = equation.at(0.0).drift_matrix[:40, :40], equation.at(0.0).noise_matrices[0, :40, :40]
     top = np.linalg.eigvalsh(drift + drift.T + noise.T @ noise)[-1]
     assert equation.pencil.dissipation(top + 1e-6) and not equation.pencil.dissipation(top - 1e-6)
+
+
+@pytest.mark.parametrize("points", [8, 9, 32])
+def test_the_sparse_drift_with_a_mixed_derivative_is_the_dense_one(points):
+    drift = "u_xx + u_yy - u_xy + (cos(x) + cos(y) - 2)*u"
+    equation = equation_of(problem(drift, [], "1", periodic(points), y=periodic(points)))
+    assert error(equation.pencil.drift(np.eye(equation.unknowns)), equation.at(0.0).drift_matrix) < 1e-13

@@ -106,5 +106,6 @@ def _on_sites(operator: Operator, chain: Chain) -> Any:
 
 def _pruned(matrix: Any) -> Any:
     entries = sparse.coo_array(matrix)
+    entries.sum_duplicates()  # which reorders them; SciPy would do that in the middle of the next line
     kept = np.abs(entries.data) > _CANCELLED * abs(entries).max(axis=1).toarray().ravel()[entries.row]
     return sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), shape=matrix.shape)
