@@ -10,7 +10,7 @@ from spdempi.arrays import Array
 from spdempi.runtime.saving import State
 from spdempi.sde.observer import POWER
 from spdempi.stepping.accuracy import differences, relative_error
-from spdempi.stepping.answers import answer_errors
+from spdempi.stepping.answers import answer_errors, change_between
 from spdempi.stepping.history import ANSWER, History
 
 
@@ -35,14 +35,10 @@ def difference(setup: Setup, history: History, before: History, coarser: State) 
     here = history.with_fields(
         *(setup.discretization.transferred(history[name], coarser) for name in ("mean", "variance"))
     )
+    changes = {name: _change(setup, name, history[ANSWER + name], before, coarser) for name in history.answers}
     if readout.is_complex:  # the variances of the two parts oscillate with the phase, and only their sum is shown
         here, before = _in_moduli(here), _in_moduli(before)
     of_fields = differences(here, before)
-    changes = {
-        name: _change(setup, name, history[ANSWER + name], before[ANSWER + name], coarser)
-        for name in history.answers
-        if ANSWER + name in before
-    }
     for each in (*of_fields, *changes.values()):
         each[: len(each) > 1] = 0  # a rough start has no values at points to compare
     errors = answer_errors(history, setup.goal, changes)
@@ -61,10 +57,13 @@ def _in_moduli(history: History) -> History:
     return history.with_fields(history["mean"], np.repeat(variance[:, ::2] + variance[:, 1::2], 2, axis=1) / 2)
 
 
-def _change(setup: Setup, name: str, values: Array, before: Array, coarser: State) -> Array:
-    """At the coarser points, and for the wavenumbers that both grids hold well."""
-    if not (observer := setup.job.observer):
-        return np.asarray(values - before)
+def _change(setup: Setup, name: str, values: Array, history: History, coarser: State) -> Array:
+    """How an answer's `values` differ from those in the `history` of the `coarser` discretization: at its points, and
+    for the wavenumbers that both grids hold well.
+    """
+    observer, before = setup.job.observer, history.answer(name)
+    if not observer or before is None:
+        return change_between(values, before)
     dims = observer.space.dims
     if name == POWER:
         absent = [dim for axis, dim in dims.items() if f"k{axis}" in observer.space.coordinates]
@@ -77,7 +76,6 @@ def _change(setup: Setup, name: str, values: Array, before: Array, coarser: Stat
     elif (axes := observer.axes_of(name)) is not None:
         absent = [dim for axis, dim in dims.items() if axis not in axes]
     else:
-        return np.asarray(values - before)
-    return np.asarray(
-        setup.discretization.transferred(np.expand_dims(values, absent), coarser).reshape(before.shape) - before
-    )
+        return change_between(values, before)
+    moved = setup.discretization.transferred(np.expand_dims(values, absent), coarser)
+    return change_between(moved.reshape(before.shape), before)

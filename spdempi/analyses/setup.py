@@ -11,6 +11,7 @@ from spdempi.planning.blocks import smallest_for_blocks
 from spdempi.planning.choice import Planning, gives_exact_moments, plan_for, require_known
 from spdempi.planning.job import Job
 from spdempi.planning.memory import resources_of
+from spdempi.problem.observables import with_exact_moments
 from spdempi.problem.problem import Pde, Problem
 from spdempi.problem.settings import Method, Time
 from spdempi.results.layout import clashes
@@ -86,7 +87,7 @@ class Setup:
             tolerance = self.goal * _TIME_SHARE
         if self.pilot:
             output = structs.replace(problem.output, covariance="none", moments=(), propagator=False)
-            known = tuple(each for each in problem.observables if each.degree <= 2)
+            known = with_exact_moments(problem.observables)
             problem = replace(problem, method=Method(), output=output, configuration={}, observables=known, paths=None)
         self.job = job = Job(
             problem,

@@ -34,6 +34,8 @@ def outcome_of(job: Job, times: list[float], found: Found) -> Outcome:
     datasets: dict[str, Array] = {"solution": readout.joined(np.array(list(map(readout.solution, states, times))))}
     if job.problem.paths and job.problem.paths.normalize:
         datasets["log_mass"] = found.log_mass.T
+        for log_mass in found.log_mass[0]:  # beside a 1, since a logarithm near zero has only an absolute error
+            recorder.history.add_answers({"log mass": np.array([log_mass, 1.0])}, {})
     for observable in observer.observables if observer else ():
         assert observer is not None
         datasets[observable.name] = np.array(

@@ -7,7 +7,7 @@ that a grid can integrate it exactly even if it jumps.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from spdempi import limits
 from spdempi.errors import InputError, blaming, excerpt
-from spdempi.problem.delta import delta_axes
+from spdempi.problem.delta import AXES, delta_axes
 from spdempi.problem.derivative import with_derivatives_taken
 from spdempi.problem.functions import DERIVATIVES, OPERATIONS, PARTS
 from spdempi.problem.scope import Scope
@@ -64,6 +64,27 @@ def read_observables(value: Any, scope: Scope, intervals: Intervals) -> tuple[Ob
         left = tuple(axis for axis in axes if axis in tree.free)
         names[name] = tree
         found.append(Observable(name, " ".join(expression.split()), node, degree(node), left))
+    return tuple(found)
+
+
+def with_exact_moments(observables: Sequence[Observable]) -> tuple[Observable, ...]:
+    """The observables of degree one or two, and in the place of each other one, its parts of such a degree.
+
+    A grid that holds at(u_x, x = 1) also holds any function of it. The solution itself needs no such stand-in.
+    """
+
+    def parts(node: Node) -> Iterator[Node]:
+        if node.op in (*DERIVATIVES, *NONLOCAL) and 0 < degree(node) <= 2:
+            yield node
+        elif "u" in node.free:
+            for arg in node.args:
+                yield from parts(arg)
+
+    found = [observable for observable in observables if observable.degree <= 2]
+    for whole in [observable for observable in observables if observable.degree > 2]:
+        for position, part in enumerate(dict.fromkeys(parts(whole.node)), start=1):
+            axes = tuple(axis for axis in AXES if axis in part.free)
+            found.append(Observable(f"part {position} of {whole.name}", whole.text, part, degree(part), axes))
     return tuple(found)
 
 

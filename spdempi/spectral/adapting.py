@@ -72,9 +72,11 @@ def adapted(basis: Basis, fields: Sequence[Array], dim: int, profiles: Sequence[
             continue
         checking = 1 + math.ceil((count - 1) * GROWTH) if everywhere else count
         wanted = max(checking, math.ceil(count * min(_factor_needed(error, goal), 2))) if error > worth else checking
-        place = _trouble(basis, fields, dim, index) if error > worth and (order <= 2 or wanted > most) else 0.5
+        too_many = wanted > most + 8 * (error <= worth)
+        # Halves are hardly finer at their ends than the whole, so even a check must cut toward a layer.
+        place = _trouble(basis, fields, dim, index) if too_many or (error > worth and order <= 2) else 0.5
         stuck = order <= 2 and error > worth and count >= 2 * FEWEST_NODES and (error > _UNRESOLVED or place != 0.5)
-        if (wanted > most + 8 * (error <= worth) or stuck) and high - low > NARROWEST * length:
+        if (too_many or stuck) and high - low > NARROWEST * length:
             edges.append(cut_near(low + place * (high - low), low, high, profiles))
             # Each half keeps more than its share of the nodes, and next to a cut off centre the larger keeps all.
             counts += [min(checking, most) if place != 0.5 else math.ceil(0.7 * min(wanted, 1.35 * most))] * 2

@@ -32,6 +32,7 @@ from spdempi.stepping.schedule import output_times
 
 _NEAR = 30  # times the goal: with a smaller error in its coefficients, a grid is worth checking
 _WORST_SHARE = 0.01  # of the largest error: smaller ones may be mere echoes of it
+_FINEST_GOAL = 1e-11  # smaller coefficients are round-off, and show no place to refine
 _OFFSET_SHARE = 1e-3  # of the mean's largest value: a smaller variation gets fewer digits than the tolerance asks
 _SLOW_ORDER, _EVIDENCE = 3, 3  # an error that falls more slowly while the unknowns grow so many times is algebraic
 _ROUGH_ORDER = 2  # under white noise, an error that falls more slowly will never fall faster
@@ -165,9 +166,12 @@ class ChosenGrid(OnGrid):
         singular = worst > _NEAR * self.goal and is_at_its_finest(self.grid.bases[hardest], errors[hardest])
         last = singular or self._is_hopeless(trail, rough=self.whole.white and not answer_error)
         checks = last or worst <= _NEAR * self.goal
-        worth = math.inf if last else max(self.goal, _WORST_SHARE * worst)
+        goal = self.goal
+        if self.checks and answer_error > goal:  # an answer magnifies what the fields lack, so they must gain as much
+            goal = min(goal, max(worst * goal / answer_error, _FINEST_GOAL))
+        worth = math.inf if last else max(goal, _WORST_SHARE * worst)
         pde = self.surveyed.pde
-        aim = Aim(self.goal, worth, checks, further=checks and not pde.equation.is_plain)
+        aim = Aim(goal, worth, checks, further=checks and not pde.equation.is_plain)
         axes = [
             adapted(basis, fields, dim, self.surveyed.along(basis.axis.name), aim, _order(pde, basis.axis))
             if dim in self._chosen

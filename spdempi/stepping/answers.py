@@ -21,7 +21,8 @@ _VANISHED = 1e-12  # of the largest gain over time, which a solution that has de
 def _judged(history: History) -> Iterator[tuple[str, Array, Array]]:
     """Each answer's name, its size at each time, and its (times, 2) gains."""
     for name in [name for name in history.answers if not name.startswith(SMOOTHED)]:
-        sizes = largest_by_time(history[ANSWER + name])
+        values = history[ANSWER + name]
+        sizes = largest_by_time(np.where(np.isfinite(values), values, 0))
         yield name, sizes, history[GAIN + name] if GAIN + name in history else np.outer(sizes, (1, 1))
 
 
@@ -30,18 +31,30 @@ def _scales(sizes: Array, gains: Array, tolerance: float) -> Array:
     return np.asarray(np.maximum(np.maximum(sizes, floor), TINY))
 
 
+def change_between(values: Array, earlier: Array | None) -> Array:
+    """The difference of two solves' (times, ...) values of one answer. It is infinite where they cannot be compared.
+
+    A value that is not finite in both, such as the logarithm of a negative number along a path, has not changed.
+    """
+    if earlier is None or earlier.shape != values.shape:
+        return np.full(values.shape, np.inf)
+    known, known_earlier = np.isfinite(values), np.isfinite(earlier)
+    return np.where(known & known_earlier, values - earlier, np.where(known | known_earlier, np.inf, 0.0))
+
+
 def answer_changes(first: History, second: History) -> dict[str, Array]:
-    return {name: first[ANSWER + name] - second[ANSWER + name] for name in first.answers if ANSWER + name in second}
+    """By name, how each answer of the `first` history differs from that of the `second`."""
+    return {name: change_between(first[ANSWER + name], second.answer(name)) for name in first.answers}
 
 
 def answer_errors(history: History, tolerance: float, errors: Mapping[str, Array | float]) -> dict[str, Error]:
-    """By name, the measure of these absolute `errors`."""
+    """By name, the measure of these absolute `errors`. Every answer must have one."""
     found = {}
     for name, sizes, gains in _judged(history):
-        if name in errors:
-            scales, error = _scales(sizes, gains, tolerance), largest_by_time(np.atleast_1d(errors[name]))
-            forgiving = np.maximum(scales, _VANISHED / tolerance * gains[:, 0].max())
-            found[name] = Error(float((error / scales).max()), float((error / forgiving).max()))
+        scales = _scales(sizes, gains, tolerance)
+        error = np.nan_to_num(largest_by_time(np.atleast_1d(errors[name])), nan=np.inf, posinf=np.inf)
+        forgiving = np.maximum(scales, _VANISHED / tolerance * gains[:, 0].max())
+        found[name] = Error(float((error / scales).max()), float((error / forgiving).max()))
     return found
 
 

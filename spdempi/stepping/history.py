@@ -54,6 +54,10 @@ class History:
     def answers(self) -> list[str]:
         return [name.removeprefix(ANSWER) for name in self.entries if name.startswith(ANSWER)]
 
+    def answer(self, name: str) -> Array | None:
+        """The (times, ...) values of the answer with that name, if it is there."""
+        return self[ANSWER + name] if name in self.answers else None
+
     @property
     def timed(self) -> list[str]:
         """The entries that follow the output times. The others belong to the last time, or to the lags after it."""
