@@ -32,13 +32,13 @@ _HIGH_ORDER_NODES = 64  # of an element. Round-off grows like its width to minus
 class Aim(NamedTuple):
     """Elements with an error above `worth` are refined toward the `goal`. With `everywhere`, so is every other.
 
-    With `further`, they also reach further toward infinity: a wave may have come back from there unseen.
+    An unbounded axis reaches further if the solution at its end is above the `negligible`.
     """
 
     goal: float
     worth: float
     everywhere: bool
-    further: bool
+    negligible: float
 
 
 def raised(axis: Axis, order: int) -> Axis:
@@ -59,7 +59,7 @@ def errors_by_element(basis: Basis, fields: Sequence[Array], dim: int) -> Array:
 
 def adapted(basis: Basis, fields: Sequence[Array], dim: int, profiles: Sequence[Profile], aim: Aim, order: int) -> Axis:
     """For an equation with derivatives of that `order` along the axis."""
-    (goal, worth, everywhere, further), most = aim, MOST_NODES if order <= 2 else _HIGH_ORDER_NODES
+    (goal, worth, everywhere, negligible), most = aim, MOST_NODES if order <= 2 else _HIGH_ORDER_NODES
     axis, errors = basis.axis, errors_by_element(basis, fields, dim)
     if not isinstance(basis, Elements):
         factor = _factor_needed(errors[0], goal) if errors[0] > worth else 1
@@ -83,9 +83,7 @@ def adapted(basis: Basis, fields: Sequence[Array], dim: int, profiles: Sequence[
         else:
             counts.append(wanted)
         edges.append(high)
-    for end in [
-        end for end in (0, -1) if math.isinf(axis.interval[end]) and (further or errors[end] > min(worth, 3 * goal))
-    ]:
+    for end in [end for end in (0, -1) if math.isinf(axis.interval[end]) and errors[end] > negligible]:
         reach = length * (1 if errors[end] > _UNRESOLVED else 0.4)
         span = (edges[0] - reach, edges[0]) if end == 0 else (edges[-1], edges[-1] + reach)
         more, nodes = fitted_elements(replace(axis, breaks=()), profiles, span, goal, axis.points)
@@ -111,6 +109,8 @@ def _trouble(basis: Elements, fields: Sequence[Array], dim: int, index: int) -> 
     series = np.concatenate(
         [np.moveaxis(basis.spectra(each, dim)[index], dim, 0).reshape(len(rule.nodes), -1) for each in fields], axis=1
     )
+    if not series.size:  # no field is judged, as under white noise with a mean of zero
+        return 0.5
     left, right = (np.abs(rule.functions(np.array([end]))[0, half:] @ series[half:]).max() for end in (-1.0, 1.0))
     # At a layer or a singular end the coefficients all add up, and at the other end they alternate.
     bound = max(np.abs(series[half:]).sum(axis=0).max(), TINY)

@@ -23,6 +23,7 @@ from spdempi.spectral.fitting import fitted
 from spdempi.spectral.misfit import interpolated
 from spdempi.spectral.noise_checks import white_start_doubt
 from spdempi.spectral.on_grid import OnGrid
+from spdempi.spectral.poles import require_integrable
 from spdempi.spectral.profiling import profiles
 from spdempi.spectral.tails import telling_fields
 from spdempi.spectral.wall_checks import with_open_ends
@@ -60,6 +61,7 @@ def discretized(
     if extents := {axis.name: expected_extent(axis, pde, found, spans) for axis in unbounded}:
         spans |= {name: each.span for name, each in extents.items()}
         found = profiles(pde, spans)
+    require_integrable(pde.axes, found, spans)
     surveyed = Surveyed(with_open_ends(pde, spans), time, tolerance, spans, found, world, memory, blocks_from, whole)
     if all(axis.points for axis in pde.axes):
         return OnGrid(surveyed, surveyed.pde.axes)
@@ -166,12 +168,8 @@ class ChosenGrid(OnGrid):
         singular = worst > _NEAR * self.goal and is_at_its_finest(self.grid.bases[hardest], errors[hardest])
         last = singular or self._is_hopeless(trail, rough=self.whole.white and not answer_error)
         checks = last or worst <= _NEAR * self.goal
-        goal = self.goal
-        if self.checks and answer_error > goal:  # an answer magnifies what the fields lack, so they must gain as much
-            goal = min(goal, max(worst * goal / answer_error, _FINEST_GOAL))
-        worth = math.inf if last else max(goal, _WORST_SHARE * worst)
         pde = self.surveyed.pde
-        aim = Aim(goal, worth, checks, further=checks and not pde.equation.is_plain)
+        aim = self._aim(worst, answer_error, checks, last)
         axes = [
             adapted(basis, fields, dim, self.surveyed.along(basis.axis.name), aim, _order(pde, basis.axis))
             if dim in self._chosen
@@ -181,7 +179,20 @@ class ChosenGrid(OnGrid):
         if any(axis.counts and axis.points > limits.NONPERIODIC_AXIS_POINTS for axis in axes):
             return None
         kept = {"whole": True} if self._state.get("whole", False) else {}
-        return _state_of(axes) | kept | {"trail": trail, "checks": checks and not singular, "last": last}
+        progress = {"trail": trail, "checks": checks and not singular, "rechecks": checks and self.checks, "last": last}
+        return _state_of(axes) | kept | progress
+
+    def _aim(self, worst: float, answer_error: float, checks: bool, last: bool) -> Aim:
+        """For the next grid, if the fields' coefficients show the `worst` error on this one."""
+        goal = self.goal
+        if self._state.get("rechecks", False) and answer_error > goal:
+            # Two checks have failed, so an answer magnifies what the fields lack, and they must gain as much.
+            goal = min(goal, max(worst * goal / answer_error, _FINEST_GOAL))
+        worth = math.inf if last else max(goal, _WORST_SHARE * worst)
+        negligible = min(max(self.goal, worth), 3 * self.goal)
+        if checks and not self.surveyed.pde.equation.is_plain:  # a wave may have come back from far away unseen
+            negligible = -math.inf
+        return Aim(goal, worth, checks, negligible)
 
     def _is_hopeless(self, trail: np.ndarray, rough: bool) -> bool:
         """Whether the error falls only algebraically with the unknowns, and too slowly to reach the goal."""

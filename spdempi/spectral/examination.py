@@ -1,5 +1,6 @@
 """What a grid makes of a problem's data: which it misses, and which must be projected onto it."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -11,12 +12,14 @@ from spdempi.problem.delta import delta_axes
 from spdempi.problem.domain import Axis
 from spdempi.problem.problem import Pde
 from spdempi.problem.settings import Time
-from spdempi.problem.tree import Node
+from spdempi.problem.tree import Node, multiply
 from spdempi.runtime.world import World
 from spdempi.spectral.data import data_of, givens
 from spdempi.spectral.equation import sampled_operator
 from spdempi.spectral.grid import Grid
+from spdempi.spectral.grid_equation import Projected
 from spdempi.spectral.misfit import can_afford_quadrature, is_rough, lost_share, misfit, quadrature_axis
+from spdempi.spectral.poles import graded, poles_of, share_left_out
 from spdempi.spectral.profile import Profile
 from spdempi.spectral.resolution import COARSE, Finding
 from spdempi.spectral.wall_checks import Spans
@@ -46,9 +49,10 @@ class Surveyed:
         return [profile for profile in self.profiles if profile.name == name]
 
 
-def examine_data(surveyed: Surveyed, pde: Pde, grid: Grid) -> tuple[list[Finding], dict[Node, Grid]]:
+def examine_data(surveyed: Surveyed, pde: Pde, grid: Grid) -> tuple[list[Finding], dict[Node, Projected]]:
     """What the grid misses of each datum, and the finer grids from which rough loads are projected."""
     findings, rough = list[Finding](), dict[Node, dict[int, Axis]]()
+    factors = defaultdict[Node, list[Node]](list)
     affordable = can_afford_quadrature(grid.shape)
     for profile in [each for each in surveyed.profiles if each.name != "t"]:
         dim, datum = grid.dims[profile.name], profile.datum
@@ -58,6 +62,10 @@ def examine_data(surveyed: Surveyed, pde: Pde, grid: Grid) -> tuple[list[Finding
             rough.setdefault(datum.node, {})[dim] = fine = quadrature_axis(basis, [profile], span, len(grid.shape))
             missed = size if profile.is_sample else _missed_by_quadrature(fine, profile)
             size = min(size, max(missed, lost_share(basis, Grid([fine]).bases[-1], profile)))
+            for pole, power in poles_of(profile, basis.axis.interval, span[1] - span[0]).items():
+                rough[datum.node][dim], factor = graded(rough[datum.node][dim], pole, span[1] - span[0])
+                factors[datum.node].append(factor)
+                size, where = max((size, where), (share_left_out(power), pole))
         elif profile.survey.rough and datum.role in ("diffusivity", "coefficient") and size > 1e-12 and affordable:
             _require_parabolic_between(
                 surveyed, pde, grid, dim, quadrature_axis(basis, [profile], span, len(grid.shape))
@@ -78,9 +86,10 @@ def examine_data(surveyed: Surveyed, pde: Pde, grid: Grid) -> tuple[list[Finding
         remedy *= 0 < len(breaks) <= 8 and not basis.broken and datum.role != "start"
         remedy += "If it is a family of narrow features, split it into several entries. " * (missed > COARSE)
         findings.append(Finding(size, dim, f"{datum.key} near {profile.name} = {where:.4g}", remedy))
-    finer = {
-        node: Grid([axes.get(dim, basis.axis) for dim, basis in grid.bases.items()]) for node, axes in rough.items()
-    }
+    finer = {}
+    for node, axes in rough.items():
+        fine_grid = Grid([axes.get(dim, basis.axis) for dim, basis in grid.bases.items()])
+        finer[node] = Projected(fine_grid, multiply(*factors[node]))
     return findings, finer
 
 

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,13 +13,20 @@ from spdempi.problem.equation import Noise
 from spdempi.problem.forms import plain_data
 from spdempi.problem.problem import Pde
 from spdempi.problem.settings import Time
-from spdempi.problem.tree import Node
+from spdempi.problem.tree import ONE, Node, multiply
 from spdempi.sde.equation import LinearSDE
 from spdempi.spectral.grid import Grid
 from spdempi.spectral.sampling import projected, sample
 from spdempi.spectral.timeline import smooth_pieces
 
 _SURVEYED_TIMES, _ON_LARGE_GRIDS, _LARGE_GRID = 65, 9, 10**5
+
+
+class Projected(NamedTuple):
+    """A rough start or source is sampled on this finer `grid`, times a `factor` that leaves out its poles."""
+
+    grid: Grid
+    factor: Node
 
 
 class GridSDE(LinearSDE):
@@ -35,7 +42,7 @@ class GridSDE(LinearSDE):
         time: Time,
         grid: Grid,
         profiles: Mapping[str, Array],
-        quadratures: Mapping[Node, Grid],
+        quadratures: Mapping[Node, Projected],
         odd_times: Sequence[float] = (),
     ) -> None:
         self.pde, self.start, self.end, self.grid, self.profiles = pde, time.start, time.end, grid, profiles
@@ -95,7 +102,8 @@ class GridSDE(LinearSDE):
 
     def _load(self, key: str, node: Node, whole: Node | None = None, **variables: Any) -> Array:
         """`node` may be a part of the `whole` load."""
-        fine = self.quadratures.get(whole or node, self.grid)
+        fine, factor = self.quadratures.get(whole or node, Projected(self.grid, ONE))
+        node = node if factor.equals(1) else multiply(node, factor)
         return projected(sample(key, node, fine, **variables), fine, self.grid)
 
     @property

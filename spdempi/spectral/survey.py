@@ -20,6 +20,7 @@ _BISECTIONS = 64
 _JUMP = 1e-9  # of the value: a smaller change across a zero is a slope or round-off
 _HIGH_POWER = 20  # from which a power of a smooth function is a narrow peak
 _IMAGINARY_SHARE = 0.7311  # a complex datum is surveyed as one real mixture of its parts, which hides no feature
+_POLES = {"tan": "cos", "sec": "cos", "cot": "sin", "csc": "sin"}  # each is infinite at the zeros of the other
 _NUDGE = 1e-4  # of the other variables' range: a zero that moves when they change so much is no break
 
 Lines = Mapping[str, Array]
@@ -97,6 +98,8 @@ def arguments(node: Node, name: str, seen: set[int]) -> Iterator[tuple[str, Node
         found = [("switch", call("sin", multiply(PI, call("/", first, last if node.op == "mod" else ONE))))]
     elif node.op in ("/", "sqrt", "log", "log2", "log10"):
         found = [("singular", last)]
+    elif node.op in _POLES:
+        found = [("smooth", first), ("singular", call(_POLES[node.op], first))]
     elif whole_power:
         found = [("smooth", multiply(last, first))] * (last.value >= _HIGH_POWER)
     elif node.op == "^":

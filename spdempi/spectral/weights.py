@@ -8,31 +8,27 @@ from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
 
-import numpy as np
-
 from spdempi.problem.delta import delta_axes
 from spdempi.problem.domain import Axis
 from spdempi.problem.observables import integrands, is_datum
 from spdempi.problem.problem import Pde
-from spdempi.problem.tree import Node, add, call, multiply, number, symbol
+from spdempi.problem.tree import Node, call, multiply, number
 from spdempi.sde.readout import Readout
 from spdempi.sde.space import Space
 from spdempi.spectral.data import Datum
 from spdempi.spectral.grid import Grid
 from spdempi.spectral.misfit import can_afford_quadrature, misfit, quadrature_axis
+from spdempi.spectral.poles import NARROWEST, graded, power_beside
 from spdempi.spectral.profile import Profile
 from spdempi.spectral.profiling import profiles
 from spdempi.spectral.readout import GridReadout
 from spdempi.spectral.space import GridSpace, Quadrature
-from spdempi.spectral.survey import values_along
 from spdempi.spectral.system_space import SystemSpace
 from spdempi.spectral.systems.readout import SystemReadout
 
 _EXACT = 1e-13  # a smaller misfit is round-off
 _KEPT_QUADRATURES = 4096  # one for each weight, and for each time if it has t
-_NARROWEST, _LEFT_OUT = 1e-11, 1e-2  # of the axis: the element beside a pole; of that: the part with only its end node
-_GRADING, _GRADED_NODES = 4.0, 12  # elements that shrink so fast toward a pole need so many nodes for ten digits
-_LEAST_POWER, _MILD_POWER = 0.01, 0.55  # a logarithm passes the first; up to the second, six digits are left
+_MILD_POWER = 0.55  # of a pole: up to here, its quadrature keeps six digits
 
 
 def space_of(pde: Pde, readout: Readout, times: tuple[float, float], warnings: list[str]) -> Space:
@@ -71,9 +67,8 @@ def _quadrature(
         if affordable := can_afford_quadrature(grid.shape):
             axis = quadrature_axis(basis, [profile], spans[name], len(grid.shape))
             for pole, power in [] if delta_axes(node) else _poles(profile, axis).items():
-                width = _NARROWEST * max(abs(pole), spans[name][1] - spans[name][0])
-                axis, distance = _graded(axis, pole, width), call("abs", add(symbol(name), number(-pole)))
-                node = multiply(node, call("heaviside", add(distance, number(-_LEFT_OUT * width))))
+                axis, factor = graded(axis, pole, spans[name][1] - spans[name][0])
+                node = multiply(node, factor)
                 if power > _MILD_POWER:
                     doubts.append(
                         f"its weight is infinite at {name} = {pole:.6g}. Unless u vanishes there, the integral "
@@ -90,26 +85,10 @@ def _poles(profile: Profile, axis: Axis) -> dict[float, float]:
     """The edges at which the weight grows like distance^-power, with that power."""
     poles, edges = dict[float, float](), [each for each in axis.edges if math.isfinite(each)]
     for edge, other in [*pairwise(edges), *pairwise(edges[::-1])]:
-        nearest = _NARROWEST * max(abs(edge), edges[-1] - edges[0])
-        points = edge + math.copysign(nearest, other - edge) * np.array([1, _GRADING])
-        with np.errstate(all="ignore"):
-            near, far = np.abs(values_along(profile.datum.node, profile.name, points, profile.lines)).max(axis=0)
-            power = np.log(near / far) / np.log(_GRADING)
-        if _LEAST_POWER < power < math.inf:
-            poles[edge] = float(power)
+        nearest = NARROWEST * max(abs(edge), edges[-1] - edges[0])
+        if power := power_beside(profile, edge, math.copysign(nearest, other - edge)):
+            poles[edge] = power
     return poles
-
-
-def _graded(axis: Axis, pole: float, width: float) -> Axis:
-    """With further edges that close in on the pole geometrically, down to that width."""
-    edges = np.array(axis.edges)
-    finite = edges[np.isfinite(edges)]
-    distances = width * _GRADING ** np.arange(math.log(np.ptp(finite) / width, _GRADING))
-    cuts = np.append(pole - distances, pole + distances)
-    apart = np.abs(cuts[:, None] - edges).min(axis=1) > width / 2
-    union = np.union1d(edges, cuts[apart & (finite[0] < cuts) & (cuts < finite[-1])])
-    counts = np.array(axis.counts)[np.searchsorted(edges, union[1:]) - 1]
-    return axis.with_elements(list(union[1:-1]), list(np.maximum(counts, _GRADED_NODES)))
 
 
 def _at(node: Node, time: float) -> Node:
