@@ -17,6 +17,7 @@ from spdempi.analyses.setup import Setup
 from spdempi.arrays import Array, largest
 from spdempi.errors import InputError, NumericalError, suggestion
 from spdempi.methods.realisations import Realisations, warnings_of
+from spdempi.methods.record_bias import bias_of_piece, is_filter
 from spdempi.planning.flows import fastest_way
 from spdempi.problem.files import read_file
 from spdempi.problem.problem import Pde, read_problem
@@ -67,7 +68,7 @@ class Stepper:
         start = self._equation.initial_mean[None]
         self._paths = Realisations(self._equation, flow, start.copy(), problem.paths.normalize, setup.job.edge)
         self._done, self._job, self._discretization = 0, setup.job, setup.discretization
-        self._first = self._paths.states[0]
+        self._first, self._normalized = self._paths.states[0], problem.paths.normalize
         self._cuts, self._surveyed = setup.job.cuts, (0.0, self._equation.end)
         self._grid = np.concatenate([[self._start], *map(np.ravel, self._equation.readout.coordinates.values())])
         with np.errstate(all="ignore"):
@@ -154,7 +155,11 @@ class Stepper:
             no_variance = np.zeros(equation.readout.shape), np.zeros((2, equation.size)), np.zeros(())
             for state in (self._first, self._paths.states[0]):
                 recorder.add(state, *no_variance, {})
-            return warnings_of(self._paths.doubts) + self._discretization.judge(recorder.history)[1]
+            found = warnings_of(self._paths.doubts) + self._discretization.judge(recorder.history)[1]
+            state = self._paths.states[0]
+            if self._done and (self._normalized or is_filter(equation, state)):
+                found += bias_of_piece(equation, self._paths.flow, state, now - self.step, self.step).warnings
+            return found
 
     def observe(self, name: str) -> Any:
         """The present value of an entry of [observables]: a number, or an array along its axes."""

@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
+from scipy.stats import norm
 
 import spdempi
 from tests.kalman_bucy import line, plane
+from tests.support import problem
 
 WHOLE_LINE = {"interval": [-np.inf, np.inf], "points": 48, "scale": 0.55}
 TIMES = np.linspace(0, 0.3, 31)
@@ -82,3 +85,49 @@ def test_a_likelihood_far_from_one_keeps_its_digits(rate):
     mean, _, likelihood = model.filtered(record[:4])
     assert stepper.observe("position") == pytest.approx(mean, abs=1e-8)
     assert stepper.log_mass == pytest.approx(likelihood + rate * 0.03, abs=1e-8)
+
+
+def sampled_filter(times, record):
+    """The exact filter of dX = -X dt + dW, dY = 2 X dt + dV at these samples: its last variance and
+    log-likelihood, from Kalman's filter on the pair (X, Y).
+    """
+    drift, mean, variance, log_likelihood = np.array([[-1.0, 0], [2, 0]]), 0.0, 0.5, 0.0
+    for step, rise in zip(np.diff(times), np.diff(record), strict=True):
+        both = expm(step * np.block([[-drift, np.eye(2)], [np.zeros((2, 2)), drift.T]]))
+        carry = both[2:, 2:].T
+        ahead, spread = carry[:, 0] * mean, variance * np.outer(carry[:, 0], carry[:, 0]) + carry @ both[:2, 2:]
+        log_likelihood += norm.logpdf(rise, ahead[1], spread[1, 1] ** 0.5) - norm.logpdf(rise, 0, step**0.5)
+        gain = spread[0, 1] / spread[1, 1]
+        mean, variance = ahead[0] + gain * (rise - ahead[1]), spread[0, 0] - gain * spread[0, 1]
+    return variance, log_likelihood
+
+
+def along_samples(times, normalize=True):
+    record = np.cumsum(np.diff(times, prepend=0) ** 0.5 * np.random.default_rng(1).standard_normal(len(times)))
+    tables = {
+        "path": {"record": np.column_stack([times, record]), "normalize": normalize},
+        "observables": {"spread": "integral(x^2*u) - integral(x*u)^2"},
+    }
+    config = problem("u_xx/2 + dx(x*u)", ["2*x*u"], "exp(-x^2)/sqrt(pi)", WHOLE_LINE, times[-1], **tables)
+    return config, sampled_filter(times, record)
+
+
+@pytest.mark.parametrize("normalize", [True, False])
+@pytest.mark.parametrize("times", [np.arange(5.0), np.r_[0:2:201j, 5, 5.01]], ids=["coarse", "gap"])
+def test_samples_too_far_apart_for_the_filter_get_a_warning(times, normalize):
+    (warning,) = spdempi.solve(along_samples(times, normalize)[0]).warnings
+    assert "too far for a straight line" in warning
+
+
+@pytest.mark.parametrize("step", [0.01, 0.05])
+def test_the_bias_of_a_fine_record_is_estimated(step):
+    config, (variance, log_likelihood) = along_samples(np.arange(0, 4.001, step))
+    result = spdempi.solve(config)
+    assert not result.warnings and result.spread[-1, 0] == pytest.approx(variance, rel=2e-3)
+    assert result.attrs["record_bias"] == pytest.approx(abs(result.log_mass[-1, 0] - log_likelihood), rel=0.5)
+
+
+def test_live_data_that_are_too_far_apart_get_the_warning_too():
+    stepper = spdempi.Stepper(along_samples(np.arange(5.0))[0], 1.0)
+    stepper.advance([0.3])
+    assert "too far for a straight line" in stepper.warnings[0]

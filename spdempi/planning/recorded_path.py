@@ -2,17 +2,21 @@
 
 import numpy as np
 
-from spdempi.arrays import TINY
+from spdempi.arrays import TINY, Array
 from spdempi.errors import InputError
 from spdempi.methods.along_paths import Found, along_record, knots_of
+from spdempi.methods.flows import Flow
 from spdempi.methods.realisations import Realisations
+from spdempi.methods.record_bias import bias_of_piece, is_filter
 from spdempi.planning.flows import FINEST_STEP_ERROR, fastest_way, per_tick, step_error
 from spdempi.planning.job import Job
 from spdempi.planning.path_outcome import Prepared, outcome_of
 from spdempi.problem.path import Paths, Record
 from spdempi.runtime.runtime import Runtime
+from spdempi.sde.equation import LinearSDE
 from spdempi.stepping.history import History, Outcome
 
+_ABOUT_AS_LONG = 0.99  # of the longest piece: even times differ by their printed digits
 _TIGHTENING = 1000  # more than seems needed, since a third solve costs more than three digits
 
 
@@ -29,15 +33,16 @@ def of_record(job: Job, settings: Paths, record: Record, times: list[float]) -> 
 
     def solved(accuracy: float, runtime: Runtime) -> Outcome:
         way = fastest_way(equation, length, even, pieces, 2, accuracy, job.cuts)
-        paths = Realisations(
-            equation, way.build(), equation.initial_mean[None].copy(), settings.normalize, job.edge, accuracy
-        )
+        flow = way.build()
+        paths = Realisations(equation, flow, equation.initial_mean[None].copy(), settings.normalize, job.edge, accuracy)
         found = along_record(paths, record, knots, outputs, per_tick(way), runtime)
         own, twin = (equation.readout.fields(each).reshape(len(times), -1) for each in found.states)
         drift = np.abs(twin - own).max(axis=1) / np.maximum(np.abs(own).max(axis=1), TINY)
         outcome = outcome_of(job, times, Found(found.states[:1], found.log_mass[:1], found.noise, found.doubts))
         estimate = pieces * accuracy + float(drift.max()) + float(np.ptp(found.log_mass, axis=0).max())
         outcome.settings |= {"stages": pieces, "integrator": way.name, "error_estimate": estimate}
+        if settings.normalize or is_filter(equation, found.states[0, -1]):
+            _add_bias(outcome, equation, flow, record, found.states[0])
         return outcome
 
     def execute(runtime: Runtime) -> Outcome:
@@ -67,3 +72,19 @@ def of_record(job: Job, settings: Paths, record: Record, times: list[float]) -> 
     notices = [increments] * record.looks_like_increments
     notices += ["method.step is not used with a record, whose own times are followed."] * bool(job.problem.method.step)
     return pieces * fastest_way(equation, length, even, pieces, 2, first, job.cuts).seconds, execute, notices
+
+
+def _add_bias(outcome: Outcome, equation: LinearSDE, flow: Flow, record: Record, states: Array) -> None:
+    """Measure it on the record's longest piece, from the nearest of the (times, size) `states` after the start.
+
+    The bias of a piece grows as the square of its length, which gives the sum over all of them.
+    """
+    inside = (record.times[1:] > 0) & (record.times[:-1] < equation.end)
+    starts, lengths = record.times[:-1][inside], np.diff(record.times)[inside]
+    longest = np.flatnonzero(lengths > _ABOUT_AS_LONG * lengths.max())
+    piece = longest[len(longest) // 2]
+    start, length = max(float(starts[piece]), 0.0), min(float(lengths[piece]), equation.end)
+    nearest = 1 + np.abs(np.array(outcome.times[1:]) - start).argmin()
+    bias = bias_of_piece(equation, flow, states[nearest], min(start, equation.end - length), length)
+    outcome.settings["record_bias"] = bias.share * float(np.sum((lengths / lengths[piece]) ** 2))
+    outcome.warnings += bias.warnings
