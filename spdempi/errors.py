@@ -37,6 +37,17 @@ def blaming(key: str) -> Iterator[None]:
         raise InputError(f"{key}: {error}") from None
 
 
+@contextmanager
+def factoring() -> Iterator[None]:
+    """SuperLU raises RuntimeError both for a singular matrix and when it cannot allocate. Make that a MemoryError."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "singular" in str(error):
+            raise
+        raise MemoryError(str(error)) from None
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the known word nearest to `word`, or lists them."""
     from difflib import get_close_matches

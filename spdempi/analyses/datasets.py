@@ -1,7 +1,7 @@
 """Turn a method's outcome into the result, on rank 0."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from spdempi.analyses.setup import Setup
 from spdempi.arrays import Array
 from spdempi.errors import NumericalError
 from spdempi.problem.files import configuration_text
+from spdempi.problem.settings import Output
 from spdempi.results.result import Result
 from spdempi.runtime.progress import Clock
 from spdempi.sde.equation import LinearSDE
@@ -38,7 +39,7 @@ def build_result(setup: Setup, outcome: Outcome, clock: Clock, started: float) -
             if not problem.steady:
                 account_for_round_off(equation, outcome, setup.tolerance)
             datasets |= _answers(setup, outcome.history)
-            doubts = []
+            doubts = _left_out(problem.output, problem.configuration.get("output", {}), datasets, outcome)
         doubts += _too_coarse(outcome.history) if setup.job.observer else []
         measures, warnings = discretization.judge(outcome.history)
         if problem.paths and equation.white:  # no grid resolves them, and the measure would be that of the data alone
@@ -91,6 +92,24 @@ def _not_finite(datasets: dict[str, Array], observer: Observer | None) -> list[s
         "Look for a division by zero, or a root or logarithm of a negative value."
         for name, at in spoilt.items()
         if len(at)
+    ]
+
+
+def _left_out(output: Output, typed: Collection[str], datasets: Collection[str], outcome: Outcome) -> list[str]:
+    """A warning for each of the `typed` keys of [output] whose datasets the result lacks."""
+    staged = 'Set method.name = "{}", or leave it at "auto".'
+    larger = 'Set method.storage = "dense", with fewer points if need be.'
+    wanted = {
+        "moments": ([f"moment_{power}" for power in output.moments], staged.format("montecarlo")),
+        "propagator": (["propagator/basis"] if output.propagator else [], staged.format("wce")),
+        "covariance": ([] if output.covariance == "none" else ["covariance"], larger),
+        "modes": (["modes"] if output.modes else [], larger),
+    }
+    return [
+        f'output.{key} is left out of the result, since the method "{outcome.settings["method"]}" cannot give it '
+        f"here. {remedy}"
+        for key, (names, remedy) in wanted.items()
+        if key in typed and not all(name in datasets for name in names)
     ]
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from spdempi.arrays import Array, adjoint, largest, product
-from spdempi.errors import NumericalError
+from spdempi.errors import NumericalError, factoring
 from spdempi.sde.waves import Coupling, Factor, Waves
 
 ROUND_OFF = 1e-14  # of the largest, for a harmonic or a block that is really absent
@@ -224,7 +224,8 @@ def sparse_solver(shift: float, matrix: Any) -> Solver:
     from scipy.sparse.linalg import splu
 
     shifted = (shift * eye_array(matrix.shape[0]) - matrix).tocsc()
-    factors = splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1, options={"SymmetricMode": True})
+    with factoring():
+        factors = splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1, options={"SymmetricMode": True})
 
     def solve(right: Array) -> Array:
         if np.iscomplexobj(right) and not np.iscomplexobj(shifted):

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from spdempi.arrays import Array
-from spdempi.errors import InputError
+from spdempi.errors import InputError, factoring
 from spdempi.sde.readout import Readout
 
 _SINGULAR = 1e-13  # a pivot below this share of its diagonal entry is zero but for round-off
@@ -24,7 +24,8 @@ def factored(matrix: Any, pivoting: float) -> Any:
     of its column's largest entry. Raises RuntimeError if the matrix is singular.
     """
     options = {"SymmetricMode": True}
-    return splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=pivoting, options=options)
+    with factoring():
+        return splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=pivoting, options=options)
 
 
 class Mass(Readout):
@@ -45,6 +46,11 @@ class Mass(Readout):
             ).all()
         except RuntimeError:
             definite = False
+        except MemoryError:
+            raise InputError(
+                "matrices.mass: its sparse factors do not fit in memory. Give the job more memory, use fewer "
+                "unknowns, or lump the mass onto its diagonal."
+            ) from None
         if not definite:
             raise InputError(
                 "matrices.mass: the matrix is not positive definite: its factorization meets a pivot that is zero or "

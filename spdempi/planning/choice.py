@@ -31,7 +31,8 @@ class Planning:
         if job.problem.paths:
             return list(plan.notices)
         problem, keys = job.problem, OFFERS[name].keys
-        given = [f"method.{key}" for key in problem.configuration.get("method", {}) if key not in _ORDINARY_KEYS | keys]
+        unused = [key for key in problem.configuration.get("method", {}) if key not in _ORDINARY_KEYS | keys]
+        given = [f"method.{key}" for key in unused if plan.settings.get(key) != getattr(problem.method, key)]
         given += [
             f"output.{key}" for key in ("moments", "propagator") if getattr(problem.output, key) and key not in keys
         ]

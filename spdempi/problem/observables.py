@@ -18,6 +18,7 @@ from spdempi.errors import InputError, blaming, excerpt
 from spdempi.problem.delta import AXES, delta_axes
 from spdempi.problem.derivative import with_derivatives_taken
 from spdempi.problem.functions import DERIVATIVES, OPERATIONS, PARTS
+from spdempi.problem.reality import with_real_orderings
 from spdempi.problem.scope import Scope
 from spdempi.problem.tables import table
 from spdempi.problem.tree import NONLOCAL, ONE, REDUCED, REDUCTIONS, Node, add, call, is_complex, multiply, number
@@ -60,7 +61,7 @@ def read_observables(value: Any, scope: Scope, intervals: Intervals) -> tuple[Ob
                 raise InputError(
                     f'{excerpt(expression)} does not use the solution. Write, say, "integral({solution})".'
                 )
-            node = _normal(with_derivatives_taken(tree), intervals)
+            node = with_real_orderings(_normal(with_derivatives_taken(tree), intervals))
         left = tuple(axis for axis in axes if axis in tree.free)
         names[name] = tree
         found.append(Observable(name, " ".join(expression.split()), node, degree(node), left))

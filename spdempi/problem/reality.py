@@ -8,7 +8,7 @@ from spdempi.arrays import Array
 from spdempi.errors import InputError
 from spdempi.problem.functions import OPERATIONS
 from spdempi.problem.printing import text
-from spdempi.problem.tree import REDUCED, Node, is_complex
+from spdempi.problem.tree import REDUCED, Node, call, is_complex
 
 _POINTS = 12
 _ROUND_OFF = 1e-13
@@ -28,6 +28,24 @@ def require_ordered(node: Node, complex_fields: bool) -> None:
         raise InputError(f"{node.op}(...) needs real values. Put real(...), imag(...) or abs(...) inside it.")
     for arg in node.args:
         require_ordered(arg, complex_fields)
+
+
+def with_real_orderings(node: Node) -> Node:
+    """The node with real(...) around each part that is compared and real by construction, as u conj(u) is."""
+
+    def as_real(part: Node) -> Node:
+        if not may_be_complex(part, complex_fields=True):
+            return part
+        if is_real(part, complex_fields=True):
+            return call("real", part)
+        return call(part.op, *map(as_real, part.args)) if part.op in OPERATIONS else part
+
+    if "u" not in node.free or not node.args:
+        return node
+    args = [with_real_orderings(arg) for arg in node.args]
+    if node.op in _ORDERING:
+        args = [as_real(arg) for arg in args]
+    return node if all(new is old for new, old in zip(args, node.args, strict=True)) else call(node.op, *args)
 
 
 def is_real(node: Node, complex_fields: bool) -> bool:

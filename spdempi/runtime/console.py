@@ -57,6 +57,7 @@ class Console(Reporter):
 
     def progress(self, task: str, fraction: float) -> None:
         task, elapsed = self.heading + task, time.monotonic() - self._started
+        fraction = min(fraction, 1.0) if fraction > 0 else 0.0  # an estimate may be negative, or -0.0
         if self._quiet or elapsed < self._next:
             return
         if not self._terminal:
@@ -75,7 +76,7 @@ class Console(Reporter):
                     desc=task, total=1.0, initial=fraction, bar_format=layout, ncols=79, leave=False, file=self._stream
                 ),
             )
-        self._bar.update(min(fraction, 1.0) - self._bar.n)
+        self._bar.update(fraction - self._bar.n)
 
     def close(self) -> None:
         if self._bar is not None:
