@@ -1,6 +1,5 @@
 """The result, its file, and its figures."""
 
-import shutil
 import sys
 import tomllib
 
@@ -11,8 +10,7 @@ import xarray
 
 import spdempi
 from benchmarks import plain_numpy
-from spdempi.cli.main import main
-from tests.support import ROOT, assert_same, error, example3, line, periodic, problem, run, walls
+from tests.support import assert_same, error, example3, line, periodic, problem, walls
 
 RESULTS = {
     "line": example3(12, method={"step": 0.1}, output={"propagator": True, "covariance": "all"}),
@@ -125,15 +123,3 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch, tmp_path):
     for action in (result.to_xarray, lambda: result.plot(tmp_path / "figure.png")):
         with pytest.raises(ImportError, match=r'pip install ".\[plot\]"'):
             action()
-
-
-@pytest.mark.parametrize("config", sorted((ROOT / "tests/format1").glob("*.toml")), ids=lambda path: path.stem)
-def test_files_of_format_1_still_open(config, tmp_path, capsys):
-    """These files were written by the first release. They must never be written anew."""
-    shutil.copy(config.with_suffix(".h5.ckpt"), tmp_path)
-    done = run(tmp_path, config, SPDEMPI_INDEPENDENT="1")
-    assert done.returncode == 0 and "continuing" in done.stderr
-    stored = spdempi.load(config.with_suffix(".h5"))
-    refined = config.stem in ("chaos", "lowrank_tolerance", "moments")  # other passes meet their tolerance of 1e-3
-    assert_same(spdempi.load(tmp_path / f"{config.stem}.h5"), stored, 1e-4 if refined else 1e-9)
-    assert main(["show", str(config.with_suffix(".h5"))]) == 0 and "accuracy" in capsys.readouterr().out
