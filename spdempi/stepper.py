@@ -58,7 +58,7 @@ class Stepper:
             raise InputError(
                 "domain: a Stepper has no data from which to choose a grid. Give the points of every axis."
             )
-        setup = Setup(problem, World())
+        setup = Setup(problem, World(), units={})
         self._equation, observer, self._start = setup.job.equation, setup.job.observer, problem.time.start
         if len(self._equation.initial_factor):
             raise InputError("initial_noise: increments do not fix a random start. Remove the key.")

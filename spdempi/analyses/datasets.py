@@ -12,15 +12,18 @@ from spdempi.arrays import Array
 from spdempi.errors import NumericalError
 from spdempi.problem.files import configuration_text
 from spdempi.problem.settings import Output
+from spdempi.results.layout import Layout
 from spdempi.results.result import Result
 from spdempi.runtime.progress import Clock
 from spdempi.sde.equation import LinearSDE
-from spdempi.sde.observer import SMOOTHED, Observer, is_lagged
+from spdempi.sde.observer import POWER, SMOOTHED, Observer, is_lagged
 from spdempi.stepping.accuracy import ROUND_OFF_MEAN
 from spdempi.stepping.answers import highest_shares
 from spdempi.stepping.history import ANSWER, GAIN, GROWTH_RATES, History, Outcome
 from spdempi.version import VERSION
 
+# The power of a field in each dataset; for the covariance, that of each of its two.
+_POWERS = {"mean": 1, "solution": 1, "covariance": 1, "second_moment": 2, "variance": 2, "energy": 2, POWER: 2}
 _NOTICEABLE_SHARE = 3e-3  # of an answer, in the highest modes; its error is far smaller, unless the noise is white
 
 
@@ -35,7 +38,8 @@ def build_result(setup: Setup, outcome: Outcome, clock: Clock, started: float) -
             doubts = _not_finite(datasets, setup.job.observer)
         else:
             with_covariance = setup.planning.job.covariance_output != "none"
-            datasets = _with_moments(datasets, equation, outcome, with_covariance, problem.output.modes)
+            datasets = _with_moments(datasets, equation, outcome, with_covariance)
+            datasets |= _modes(equation, outcome.history, problem.output.modes, setup.job.units)
             if not problem.steady:
                 account_for_round_off(equation, outcome, setup.tolerance)
             datasets |= _answers(setup, outcome.history)
@@ -44,6 +48,8 @@ def build_result(setup: Setup, outcome: Outcome, clock: Clock, started: float) -
         measures, warnings = discretization.judge(outcome.history)
         if problem.paths and equation.white:  # no grid resolves them, and the measure would be that of the data alone
             measures.pop("resolution", None)
+        if units := list(discretization.units.values()):
+            datasets = _in_typed_units(datasets, np.array(units), Layout(datasets, described))
     if "variance" in datasets and (lowest := datasets["variance"].min()) < 0:
         warnings.append(f"the variance is negative in places, down to {lowest:.1e}: the error is at least that.")
     attributes = {"version": VERSION, "configuration": configuration_text(problem.configuration)}
@@ -142,8 +148,31 @@ def _negligible(history: History, name: str) -> float:
     return ROUND_OFF_MEAN * float(history[GAIN + name].max()) if GAIN + name in history else 0.0
 
 
+def _modes(equation: LinearSDE, history: History, wanted: int | str, units: Array | None) -> dict[str, Array]:
+    if not (wanted and ("covariance" in history or "factor" in history)):
+        return {}
+    variances, functions = leading_modes(equation, history, wanted, units)
+    return {"mode": np.arange(len(functions)), "modes": functions, "mode_variance": variances}
+
+
+def _in_typed_units(datasets: dict[str, Array], units: Array, layout: Layout) -> dict[str, Array]:
+    """The datasets of the fields, which were solved for in these (fields,) `units`, in the user's own."""
+    converted = dict(datasets)
+    for name, values in datasets.items():
+        quantity = name.removesuffix("_standard_error")
+        is_moment = quantity.startswith("moment_") and quantity.removeprefix("moment_").isdigit()
+        power = int(quantity.removeprefix("moment_")) if is_moment else _POWERS.get(quantity)
+        if power is not None:
+            dimensions = layout.dimensions(name)
+            for field in ("field", "field2") if quantity == "covariance" else ("field",):
+                shape = [-1 if dimension == field else 1 for dimension in dimensions]
+                values = values * (units**power).reshape(shape)
+            converted[name] = values
+    return converted
+
+
 def _with_moments(
-    datasets: dict[str, Array], equation: LinearSDE, outcome: Outcome, with_covariance: bool, modes: int | str
+    datasets: dict[str, Array], equation: LinearSDE, outcome: Outcome, with_covariance: bool
 ) -> dict[str, Array]:
     history, readout = outcome.history, equation.readout
     mean, variance = history["mean"], history["variance"]
@@ -166,9 +195,6 @@ def _with_moments(
             if name in datasets and not name.endswith("_weights")
         }
         datasets |= {"covariance_time": datasets["time"][-len(covariance) :], "covariance": covariance}
-    if modes and ("covariance" in history or "factor" in history):
-        variances, functions = leading_modes(equation, history, modes)
-        datasets |= {"mode": np.arange(len(functions)), "modes": functions, "mode_variance": variances}
     if "propagator/basis" in outcome.datasets:
         return datasets | outcome.datasets | {"propagator/basis": readout.joined(outcome.datasets["propagator/basis"])}
     return datasets | outcome.datasets

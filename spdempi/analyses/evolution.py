@@ -31,9 +31,19 @@ def evolve(setup: Setup, runtime: Runtime, started: float) -> Result | None:
     """The result on rank 0, and None on the others. `started` is the `time.monotonic` at which the run began."""
     runtime.clock.seconds["setup"] = time.monotonic() - started
     with np.errstate(all="ignore"):
-        outcome = _checked(setup, runtime)
+        with _in_saved_units(setup, runtime):
+            outcome = _checked(setup, runtime)
         with _threads(setup, runtime), runtime.alone() as on_root:
             return build_result(setup, outcome, runtime.clock, started) if on_root else None
+
+
+def _in_saved_units(setup: Setup, runtime: Runtime) -> AbstractContextManager[None]:
+    """A checkpoint holds the fields in its own units. One without any holds them as they were typed."""
+    if runtime.saving.resuming:
+        saved = {name: float(unit) for name, unit in runtime.saving.recall("units").items()}
+        if saved != setup.discretization.units:
+            setup.begin(saved)
+    return runtime.saving.keeping("units", lambda: setup.discretization.units)
 
 
 def _checked(setup: Setup, runtime: Runtime) -> Outcome:
@@ -73,6 +83,9 @@ def _on_finer_ones(setup: Setup, runtime: Runtime) -> Outcome:
     error, obstacle = float(saved.get("error", math.inf)), str(saved.get("obstacle", ""))
     if saved:
         (setup.end_pilot if setup.pilot and not saved["pilot"] else setup.move_to)(_part(saved, "present"))
+    if saved and setup.pilot and "parts" not in saved and any(each.degree > 2 for each in setup.problem.observables):
+        runtime.reporter.notice("the last trial grid is solved again, since the checkpoint lacks some of its answers.")
+        runtime.saving.forget()
     settled, of_variance = bool(saved.get("settled", False)), float(saved.get("of_variance", 0))
 
     def state() -> State:
@@ -80,6 +93,7 @@ def _on_finer_ones(setup: Setup, runtime: Runtime) -> Outcome:
         arrays = {f"{name}.{key}": each for name in states for key, each in states[name].items()}
         return {
             "pilot": setup.pilot,
+            "parts": True,  # a pilot's answers include those of `with_exact_moments`
             "settled": settled,
             "error": error,
             "of_variance": of_variance,

@@ -35,11 +35,16 @@ def covariance_fields(readout: Readout, history: History) -> Array:
     return np.reshape(whole.swapaxes(1, 2), (len(entries), *shape, *shape))
 
 
-def leading_modes(equation: LinearSDE, history: History, wanted: int | str) -> tuple[Array, Array]:
-    """The largest eigenvalues of the final covariance, and its eigenfunctions as joined fields."""
+def leading_modes(equation: LinearSDE, history: History, wanted: int | str, units: Array | None) -> tuple[Array, Array]:
+    """The largest eigenvalues of the final covariance, and its eigenfunctions as joined fields.
+
+    They are those of the states times the `units` of their (unknowns,) entries.
+    """
     readout, unknowns = equation.readout, equation.unknowns
+    largest_unit = 1.0 if units is None else units.max()
 
     def coefficients(states: Array) -> Array:
+        states = states[:, :unknowns] * (units / largest_unit) if units is not None and np.ptp(units) else states
         return readout.complex_coefficients(states) if readout.is_complex else states[:, :unknowns]
 
     width = coefficients(np.zeros((1, unknowns))).shape[1]
@@ -54,12 +59,15 @@ def leading_modes(equation: LinearSDE, history: History, wanted: int | str) -> t
         covariance = coefficients(history.entries["covariance"][-1][:unknowns])
         if readout.is_complex:  # as rows, the modes are the left eigenvectors of E conj(z) zᵀ
             covariance = coefficients(covariance.real.T) - 1j * coefficients(covariance.imag.T)
+        elif units is not None and np.ptp(units):
+            covariance = coefficients(covariance.T)
         variances, vectors = _of_matrix(covariance, count or width)
     # The sign or phase is arbitrary, so fix it: the first large entry is positive.
     first_large = (np.abs(vectors) > _LARGE_ENTRY * np.abs(vectors).max(axis=1, keepdims=True)).argmax(axis=1)
     vectors = vectors * np.sign(vectors[np.arange(len(vectors)), first_large]).conj()[:, None]
     fields = readout.complex_fields(vectors) if readout.is_complex else readout.joined(readout.fields(vectors))
-    return np.where(variances > -1e-12 * largest(variances), variances.clip(0), variances), fields
+    variances = np.where(variances > -1e-12 * largest(variances), variances.clip(0), variances)
+    return largest_unit**2 * variances, fields
 
 
 def _of_matrix(covariance: Array, count: int) -> tuple[Array, Array]:

@@ -38,7 +38,7 @@ def answered(setup: Setup, runtime: Runtime) -> Outcome:
         errors = field_errors(outcome.history, np.inf, ROUND_OFF_FIELD)
         outcome.warnings += [
             f"the field {name} is so small beside another that round-off may give it an error of {error:.0e}, over "
-            "method.tolerance. Choose its unit so that the fields have about the same size."
+            "method.tolerance. Solve for it alone, with the others as its source, or raise the tolerance."
             for name, error in zip(readout.names, errors, strict=True)
             if error > setup.tolerance
         ]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from msgspec import structs
 
+from spdempi.arrays import Array
 from spdempi.errors import InputError
 from spdempi.planning.blocks import smallest_for_blocks
 from spdempi.planning.choice import Planning, gives_exact_moments, plan_for, require_known
@@ -14,12 +15,14 @@ from spdempi.planning.memory import resources_of
 from spdempi.problem.observables import with_exact_moments
 from spdempi.problem.problem import Pde, Problem
 from spdempi.problem.settings import Method, Time
+from spdempi.problem.units import Units, observables_in_units
 from spdempi.results.layout import clashes
 from spdempi.runtime.saving import State
 from spdempi.runtime.world import World
 from spdempi.sde.equation import LinearSDE
 from spdempi.sde.observer import Observer
 from spdempi.spectral.discretization import discretized as on_grid
+from spdempi.spectral.examination import Asked
 from spdempi.stepping.discretization import Discretization
 from spdempi.stepping.long_time import Growth
 from spdempi.stepping.schedule import output_times
@@ -33,42 +36,52 @@ _PILOT_TOLERANCE = 1e-5  # for the grid of a run with a step, or of sampling wit
 class Setup:
     """Every rank must build it. Everything that can be refused before solving is refused here.
 
+    The fields are solved for in the `units`, which by default are chosen.
     A step or a sample cannot judge a grid. If one must be chosen for them, a `pilot` solves for exact moments first.
     """
 
-    def __init__(self, problem: Problem, world: World) -> None:
-        method, model = problem.method, problem.model
+    def __init__(self, problem: Problem, world: World, units: Units | None = None) -> None:
+        method = problem.method
         require_known(Method(method.name) if problem.paths else method)
-        self.problem, self.tolerance = problem, method.tolerance or DEFAULT_TOLERANCE
+        self.problem, self.world, self.tolerance = problem, world, method.tolerance or DEFAULT_TOLERANCE
         self.resources = resources_of(world, problem.run.memory)
         exact = gives_exact_moments(method) and not (method.step or problem.output.propagator or problem.output.moments)
-        exact = bool(problem.paths.record) if problem.paths else exact
-        whole = problem.steady or bool(problem.paths)
+        self._exact = bool(problem.paths.record) if problem.paths else exact
         _require_observable(problem)
         self.known_growth: dict[LinearSDE, Growth] = {}  # all subspaces of one equation share its rates
-        self.goal = (
-            self.tolerance if exact else min((method.tolerance or 1) / 10, max(_PILOT_TOLERANCE, self.tolerance / 10))
-        )
-        with np.errstate(all="ignore"):
-            if isinstance(model, Pde):
-                memory, blocks_from = self.resources.memory, smallest_for_blocks(method, problem.output)
-                discretization = on_grid(
-                    model,
-                    problem.time,
-                    method.tolerance,
-                    self.goal,
-                    world,
-                    memory,
-                    math.inf if problem.paths else blocks_from,
-                    whole,
-                )
-            else:
-                from spdempi.matrices.discretization import discretized  # SciPy stays off the path of a typed equation
+        self.goal = self.tolerance
+        if not self._exact:
+            self.goal = min((method.tolerance or 1) / 10, max(_PILOT_TOLERANCE, self.tolerance / 10))
+        # A propagator shows the basis itself, and a density has the integral 1.
+        as_typed = problem.output.propagator or (problem.paths and problem.paths.normalize)
+        self.begin({} if as_typed else units)
 
-                projected_to = self.goal if exact and not whole else None
-                discretization = discretized(model, output_times(problem.time), projected_to, world)
-            self.pilot = discretization.adaptive and not exact
-            self._plan(discretization)
+    @np.errstate(all="ignore")
+    def begin(self, units: Units | None) -> None:
+        """Go to the first discretization, with the fields in these `units`. None lets it choose them."""
+        problem, model = self.problem, self.problem.model
+        if isinstance(model, Pde):
+            blocks_from = math.inf if problem.paths else smallest_for_blocks(problem.method, problem.output)
+            discretization = on_grid(
+                model,
+                problem.time,
+                problem.method.tolerance,
+                self.goal,
+                self.world,
+                self.resources.memory,
+                blocks_from,
+                Asked(problem.steady, problem.output.growth_rate, bool(problem.paths)),
+                units,
+            )
+        else:
+            from spdempi.matrices.discretization import discretized  # SciPy stays off the path of a typed equation
+
+            projected_to = self.goal if self._exact and not (problem.steady or problem.paths) else None
+            times = output_times(problem.time)
+            discretization = discretized(model, times, problem.steady, projected_to, units, self.world)
+        self.problem = replace(problem, time=structs.replace(problem.time, end=discretization.equation.end))
+        self.pilot = discretization.adaptive and not self._exact
+        self._plan(discretization)
 
     def move_to(self, state: State) -> None:
         """Go on with another member of an adaptive discretization."""
@@ -96,6 +109,7 @@ class Setup:
             tolerance,
             _observer(problem, discretization, discretization.equation),
             discretization.edge(problem.paths.normalize) if problem.paths else None,
+            _units_of_unknowns(discretization),
         )
         whole, lagged = discretization.unprojected, problem.output.lags
         self.lag_observer = (
@@ -125,6 +139,12 @@ class Setup:
         return steady, plan_for(replace(job, problem=replace(problem, output=output, steady=False), observer=observer))
 
 
+def _units_of_unknowns(discretization: Discretization) -> Array | None:
+    """The unit of each entry of a state, without the last of an affine equation. None if they are the user's own."""
+    units, equation = list(discretization.units.values()), discretization.equation
+    return np.repeat(units, equation.readout.unknowns_by_field or equation.unknowns) if units else None
+
+
 def _require_observable(problem: Problem) -> None:
     names = [each.name for each in problem.observables]
     sampled = problem.method.name == "montecarlo" or (problem.method.name == "auto" and problem.output.moments)
@@ -147,8 +167,9 @@ def _observer(problem: Problem, discretization: Discretization, equation: Linear
         return None
     model = problem.model
     on_given_grid = isinstance(model, Pde) and any(axis.points for axis in model.axes)
+    observables = observables_in_units(problem.observables, discretization.units)
     observer = Observer(
-        equation, discretization.space(equation), problem.observables, problem.output, problem.time.start, on_given_grid
+        equation, discretization.space(equation), observables, problem.output, problem.time.start, on_given_grid
     )
     for time in (0.0, equation.end):
         observer.gains(time, 1.0, 1.0)

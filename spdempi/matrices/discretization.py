@@ -1,5 +1,7 @@
 """A user's matrices, whole or projected onto the subspace that the solution reaches."""
 
+import math
+
 import numpy as np
 
 from spdempi.matrices.complex_readout import ComplexReadout
@@ -8,8 +10,10 @@ from spdempi.matrices.mass import Mass
 from spdempi.matrices.operators import MatrixOperators
 from spdempi.matrices.outputs import OutputSpace
 from spdempi.matrices.subspace import Subspace, SubspaceReadout, worth_projecting
+from spdempi.matrices.units import in_unit, typical_norm
 from spdempi.problem.matrices import Matrices
 from spdempi.problem.printing import matrices_size_text, matrices_text
+from spdempi.problem.units import Units, units_for
 from spdempi.runtime.saving import State
 from spdempi.runtime.world import World
 from spdempi.sde.equation import LinearSDE
@@ -22,9 +26,14 @@ _WIDEST_MASS = 1e12  # largest over smallest; beyond it the mass's norm would ov
 _LEAK_FALL, _LEAST_GROWTH = 30, 1.2  # from one subspace to the next, so that their difference is the first one's error
 
 
-def discretized(matrices: Matrices, times: list[float], tolerance: float | None, world: World) -> Discretization:
-    """With a `tolerance`, large matrices are projected. Every rank must ask."""
-    whole = WholeMatrices(matrices, times[-1])
+def discretized(
+    typed: Matrices, times: list[float], steady: bool, tolerance: float | None, units: Units | None, world: World
+) -> Discretization:
+    """With a `tolerance`, large matrices are projected. Without `units`, they are chosen. Every rank must ask."""
+    if units is None:
+        units = units_for({"u": typical_norm(typed, math.inf if steady else times[-1])})
+    matrices = in_unit(typed, units["u"]) if units else typed
+    whole = WholeMatrices(matrices, times[-1], units)
     directions = len(matrices.initial_noise) + len(matrices.noises) + len(matrices.forcing)
     masses = whole.equation.operators.mass.diagonal
     if (
@@ -55,7 +64,8 @@ def _readout(matrices: Matrices, real: Readout, mass: Mass) -> Readout:
 class WholeMatrices(Discretization):
     equation: MatrixSDE
 
-    def __init__(self, matrices: Matrices, end: float) -> None:
+    def __init__(self, matrices: Matrices, end: float, units: Units) -> None:
+        self.units = units
         self.matrices, mass = matrices, Mass(matrices.mass, matrices.unknowns)
         self.equation = MatrixSDE(MatrixOperators(matrices, mass), end, _readout(matrices, mass, mass))
 
@@ -86,7 +96,7 @@ class Projection(Discretization):
     adaptive = True
 
     def __init__(self, whole: WholeMatrices, subspace: Subspace, state: State) -> None:
-        self.whole, self.subspace, self._state = whole, subspace, state
+        self.whole, self.subspace, self._state, self.units = whole, subspace, state, whole.units
         basis, known = state["basis"], len(subspace.basis)
         if not np.array_equal(basis[:known], subspace.basis):  # that of a checkpoint
             self.subspace = subspace = Subspace(subspace.operators, subspace.end, subspace.earliest)

@@ -13,6 +13,7 @@ from spdempi.methods.by_blocks import BlockEquations
 from spdempi.runtime.runtime import Runtime
 from spdempi.runtime.saving import State
 from spdempi.sde.observer import Observer
+from spdempi.sde.waves import Waves
 from spdempi.stepping.alarms import require_finite
 from spdempi.stepping.history import Outcome, Recorder, section_directions
 
@@ -23,6 +24,8 @@ class Keeping(NamedTuple):
     times: int
     covariance: bool
     modes: int
+    units: Array | None = None
+    """Those of the unknowns. The modes are the leading ones of the user's own fields."""
 
 
 def solve_blocks(
@@ -139,7 +142,7 @@ def _record(
             recorder.history.add(
                 covariance=np.pad(symmetrized(dense_covariance(waves, kept)), (0, int(equation.affine)))
             )
-        elif kept and (found := leading_factor(waves, kept, keeping.modes, tolerance)):
+        elif kept and (found := _leading_factor(waves, kept, keeping, tolerance)):
             recorder.history.add(factor=equation.extended(found[0], 0.0), factor_weights=found[1])
         elif kept:
             runtime.reporter.notice("output.modes is left out: the leading modes spread over too many wavevectors.")
@@ -149,3 +152,16 @@ def _record(
         else:
             variance = equation.readout.from_diagonal(diagonal)
         recorder.add(mean, variance, sections, diagonal.sum(), parts)
+
+
+def _leading_factor(
+    waves: Waves, blocks: dict[int, Array], keeping: Keeping, tolerance: float
+) -> tuple[Array, Array] | None:
+    """Rows and weights that hold the leading modes."""
+    if keeping.units is None:
+        return leading_factor(waves, blocks, keeping.modes, tolerance)
+    units = keeping.units / keeping.units.max()
+    of_waves = waves.to_waves(units)[0].real / waves.count**0.5
+    weighted = {difference: block * np.outer(of_waves, of_waves) for difference, block in blocks.items()}
+    found = leading_factor(waves, weighted, keeping.modes, tolerance)
+    return found and (found[0] / units, found[1])

@@ -99,7 +99,7 @@ def _what_to_keep(job: Job, entries: int) -> tuple[Keeping, list[str]]:
         return Keeping(max(stored, 1), True, 0), notices
     if modes and (isinstance(modes, str) or entries > _MOST_KEPT):
         return Keeping(0, False, 0), [*notices, "output.modes is left out, since it needs all blocks at once."]
-    return Keeping(int(bool(modes)), False, int(modes)), notices
+    return Keeping(int(bool(modes)), False, int(modes), job.units), notices
 
 
 def _cost_of_one(job: Job, blocks: BlockEquations) -> tuple[float, bool, float]:

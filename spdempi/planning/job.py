@@ -41,6 +41,8 @@ class Job:
     observer: Observer | None = None
     edge: Array | None = None
     """For paths: a field that marks where a solution should be negligible."""
+    units: Array | None = None
+    """What each unknown must be multiplied by, to give the state of the user's own fields."""
 
     @cached_property
     def cuts(self) -> list[float]:

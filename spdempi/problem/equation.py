@@ -1,7 +1,7 @@
 """An equation as it was typed: its fields, drift, noises and start, in normal form."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -42,6 +42,7 @@ class Equation:
     """d(mass) = drift dt + Σ noise_k dw_k, with u(0) = start + Σ random_starts_j ξ_j.
 
     Each has an entry for each of the `fields`. A field "u_t" is the velocity of "u".
+    If there are `units`, this is the equation for each field divided by its own.
     The fields are `named` if the drift was a table. The forms of a random start have only a source.
     """
 
@@ -54,6 +55,7 @@ class Equation:
     named: bool = False
     masses: tuple[Form, ...] = ()
     is_complex: bool = False
+    units: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def drift_entry(self) -> Noise:

@@ -31,7 +31,7 @@ class Saving:
 
     def __init__(self, world: World, file: CheckpointFile | None = None, timetable: Timetable | None = None) -> None:
         self.world, self._file, self._timetable = world, file, timetable
-        self._resuming = file is not None and world.broadcast(file.is_open)
+        self.resuming = file is not None and world.broadcast(file.is_open)
         self._scopes: dict[str, Callable[[], State]] = {}
         self._recalled: set[str] = set()
         self._stop_reason = ""
@@ -57,11 +57,15 @@ class Saving:
 
     def recall(self, scope: str) -> dict[str, Array]:
         """The saved state of a scope, without its shares, the first time that it is asked for. Otherwise nothing."""
-        if self._suspended or not (self._file and self._resuming):
+        if self._suspended or not (self._file and self.resuming):
             return {}
         state = {} if scope in self._recalled else self._file.scope(scope)
         self._recalled.add(scope)
         return self.world.broadcast(state)
+
+    def forget(self) -> None:
+        """Recall nothing more: the scopes that are left no longer fit the work."""
+        self.resuming = False
 
     def recall_rows(self, name: str, wanted: range, rows: Array) -> None:
         """Fill `rows` with the `wanted` rows of the saved share "SCOPE/NAME", however many ranks wrote it."""

@@ -28,6 +28,8 @@ class Readout(ABC):
     components: Components | None = None
     weights: Array | None = None
     """The quadrature weights as a field, if there is a grid."""
+    unknowns_by_field: tuple[int, ...] = ()
+    """For a system, how many entries of a state each field takes in turn."""
     layout: tuple[int, ...] = ()
     """The unknowns as an array of this shape, if each is a multiple of the field at one point."""
 

@@ -12,19 +12,21 @@ from spdempi.errors import InputError
 from spdempi.problem.domain import Axis
 from spdempi.problem.problem import Pde
 from spdempi.problem.settings import Time
+from spdempi.problem.units import Units, pde_in_units, units_for
 from spdempi.runtime.saving import State
 from spdempi.runtime.world import World
 from spdempi.spectral.adapting import GROWTH, Aim, adapted, doubled, errors_by_element, is_at_its_finest, raised
 from spdempi.spectral.bases import basis_for
 from spdempi.spectral.data import data_of, givens
-from spdempi.spectral.examination import Surveyed
-from spdempi.spectral.extent import expected_extent, nominal_span
+from spdempi.spectral.examination import Asked, Surveyed
+from spdempi.spectral.extent import expected_extent, nominal_span, span_of_data
 from spdempi.spectral.fitting import fitted
 from spdempi.spectral.misfit import interpolated
 from spdempi.spectral.noise_checks import white_start_doubt
 from spdempi.spectral.on_grid import OnGrid
 from spdempi.spectral.poles import require_integrable
 from spdempi.spectral.profiling import profiles
+from spdempi.spectral.sizes import Magnitudes
 from spdempi.spectral.tails import telling_fields
 from spdempi.spectral.wall_checks import with_open_ends
 from spdempi.stepping.discretization import Discretization
@@ -45,24 +47,40 @@ _SMALL, _DENSE_ADDITIVE = 100, 500  # unknowns up to which no subspace is sought
 
 
 def discretized(
-    pde: Pde,
+    typed: Pde,
     time: Time,
     tolerance: float | None,
     goal: float,
     world: World,
     memory: float,
     blocks_from: float,
-    whole: bool,
+    asked: Asked,
+    units: Units | None,
 ) -> Discretization:
-    """`goal` is the error allowed to a grid that is chosen. Every rank must ask."""
-    spans = {axis.name: nominal_span(axis) for axis in pde.axes} | {"t": (time.start, time.start + time.end)}
-    found = profiles(pde, spans)
-    unbounded = [axis for axis in pde.axes if "line" in axis.kind and not axis.points]
-    if extents := {axis.name: expected_extent(axis, pde, found, spans) for axis in unbounded}:
-        spans |= {name: each.span for name, each in extents.items()}
-        found = profiles(pde, spans)
+    """`goal` is the error allowed to a grid that is chosen. Every rank must ask.
+
+    Without `units`, they are chosen too. If only the steady state is asked for, the equation's own typical time takes
+    the place of the nominal `time.end`.
+    """
+    spans = {axis.name: nominal_span(axis) for axis in typed.axes} | {"t": (time.start, time.start + time.end)}
+    found = profiles(typed, spans)
+    unbounded = [axis for axis in typed.axes if "line" in axis.kind and not axis.points]
+    occupied = {axis.name: span_of_data(axis, found) for axis in unbounded}
+    if asked.steady and not time.outputs:
+        time = Time(Magnitudes(typed, spans | occupied, found).typical_time(), (), time.start)
+        spans["t"] = (time.start, time.start + time.end)
+    extents = {axis.name: expected_extent(axis, typed, found, spans | occupied) for axis in unbounded}
+    if extents:
+        spans |= {name: extent.span for name, extent in extents.items()}
+        found = profiles(typed, spans)
+    if units is None:
+        units = units_for(Magnitudes(typed, spans, found).norms(time.end))
+    pde = pde_in_units(typed, units) if units else typed
+    found = profiles(pde, spans) if units else found
     require_integrable(pde.axes, found, spans)
-    surveyed = Surveyed(with_open_ends(pde, spans), time, tolerance, spans, found, world, memory, blocks_from, whole)
+    surveyed = Surveyed(
+        with_open_ends(pde, spans), typed.equation, time, tolerance, spans, found, world, memory, blocks_from, asked
+    )
     if all(axis.points for axis in pde.axes):
         return OnGrid(surveyed, surveyed.pde.axes)
     for given in [each for datum in data_of(pde, 0.0) for each in givens(datum.node) if not callable(each.content)]:
@@ -114,8 +132,9 @@ class ChosenGrid(OnGrid):
         super().__init__(surveyed, _axes_of(state, surveyed.pde.axes))
         self.goal, self._state, self.checks = goal, dict(state), bool(state["checks"])
         self._chosen = [dim for dim in self.grid.bases if not surveyed.pde.axes[dim].points]
-        small = surveyed.whole or self.whole.size <= (_DENSE_ADDITIVE if self.whole.additive else _SMALL)
-        if self.whole.can_be_factored and not (small or self.whole.only_waves or state.get("whole", False)):
+        small = self.whole.size <= (_DENSE_ADDITIVE if self.whole.additive else _SMALL)
+        whole = small or surveyed.asked.steady or surveyed.asked.paths or self.whole.only_waves
+        if self.whole.can_be_factored and not (whole or state.get("whole", False)):
             self._project()
 
     def _project(self) -> None:

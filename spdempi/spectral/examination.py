@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -10,6 +11,7 @@ from numpy.polynomial import chebyshev
 from spdempi.arrays import Array, largest
 from spdempi.problem.delta import delta_axes
 from spdempi.problem.domain import Axis
+from spdempi.problem.equation import Equation
 from spdempi.problem.problem import Pde
 from spdempi.problem.settings import Time
 from spdempi.problem.tree import Node, multiply
@@ -29,11 +31,21 @@ _WORTH_PROJECTING = 1e-5  # a rough start or source that the nodes miss by less 
 _FEW_PLACES, _PLACES_PER_JUMP = 4, 4  # a quadrature always holds the peaks at so many, beside those that its jumps make
 
 
+class Asked(NamedTuple):
+    """Whether the problem asks for the steady state, for the growth rates, and for single paths."""
+
+    steady: bool
+    growth: bool
+    paths: bool
+
+
 @dataclass(frozen=True)
 class Surveyed:
     """A typed problem with the `profiles` of its data, which all its grids share. `memory` is a node's bytes."""
 
     pde: Pde
+    typed: Equation
+    """The equation in the user's own units."""
     time: Time
     tolerance: float | None
     spans: Spans
@@ -42,8 +54,7 @@ class Surveyed:
     memory: float
     blocks_from: float
     """The unknowns from which a homogeneous noise field is left unexpanded."""
-    whole: bool
-    """Whether no subspace may stand for the equation."""
+    asked: Asked
 
     def along(self, name: str) -> list[Profile]:
         return [profile for profile in self.profiles if profile.name == name]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spdempi.arrays import Array, largest
 from spdempi.errors import InputError
 from spdempi.problem.domain import Axis
 from spdempi.problem.problem import Pde
@@ -19,6 +20,7 @@ from spdempi.spectral.survey import values_along
 
 _WIDTHS = 6  # of √(κ t), over which diffusion spreads the solution
 _CARRIED = 0.5  # of the data's width: waves that travel further need nodes all along their way
+_FINER = 129  # samples between two of a survey
 _MOST_HALF_WAVES = 120  # on a first grid; a rough start would ask for any number
 
 
@@ -38,13 +40,13 @@ def nominal_span(axis: Axis) -> tuple[float, float]:
     return finite[0] - 2 * reach * math.isinf(left), finite[-1] + 2 * reach * math.isinf(right)
 
 
-def expected_extent(axis: Axis, pde: Pde, profiles: Sequence[Profile], spans: dict[str, tuple[float, float]]) -> Extent:
-    """Where the start and the sources lie, and as far as the drift can carry them. They must vanish far away."""
+def span_of_data(axis: Axis, profiles: Sequence[Profile]) -> tuple[float, float]:
+    """Where the start and the sources lie. They must vanish far away."""
     places = [each for each in axis.edges if math.isfinite(each)]
     for profile in [p for p in profiles if (p.datum.is_load or p.datum.is_envelope) and p.name == axis.name]:
         points, sizes = profile.survey.points, np.abs(profile.values).max(axis=0)
         present = np.flatnonzero(sizes > NEGLIGIBLE * sizes.max())
-        present = np.union1d(present, np.searchsorted(points, profile.faint_bumps))
+        present = np.union1d(present, np.searchsorted(points, profile.faint_bumps)).astype(int)
         if any(
             math.isinf(end) and index in present for end, index in zip(axis.interval, (0, len(points) - 1), strict=True)
         ):
@@ -54,9 +56,35 @@ def expected_extent(axis: Axis, pde: Pde, profiles: Sequence[Profile], spans: di
                 f"{profile.datum.key}: along the unbounded axis {axis.name}, the start and the sources must vanish far "
                 "away, and this one does not. Subtract its far value from u, or use a distant wall."
             )
-        places += [*points[(present[:1] - 1).clip(0)], *points[(present[-1:] + 1).clip(max=len(points) - 1)]]
-        places += profile.survey.breaks if not len(present) else []
-    low, high = min(places, default=axis.center), max(places, default=axis.center)
+        places += _feet(profile, present[0], present[-1]) if len(present) else profile.survey.breaks
+    return min(places, default=axis.center), max(places, default=axis.center)
+
+
+def _feet(profile: Profile, first: int, last: int) -> list[float]:
+    """The two places beyond those samples where the datum becomes negligible, wherever the samples happen to lie."""
+    points = profile.survey.points
+
+    def sizes_between(start: float, stop: float) -> tuple[Array, Array]:
+        places = np.linspace(start, stop, _FINER)
+        return places, np.abs(profile.at(places)).max(axis=0)
+
+    top = int(np.abs(profile.values).max(axis=0).argmax())
+    around = sizes_between(points[max(top - 1, 0)], points[min(top + 1, len(points) - 1)])[1]
+    peak = max(largest(profile.values), around.max())
+    feet = []
+    for inner, outer in ((first, max(first - 1, 0)), (last, min(last + 1, len(points) - 1))):
+        start, stop = points[inner], points[outer]
+        for _ in range(2):
+            places, sizes = sizes_between(start, stop)
+            above = np.flatnonzero(sizes[:-1] > NEGLIGIBLE * peak)
+            start, stop = places[above[-1] : above[-1] + 2] if len(above) else (start, stop)
+        feet.append(float(stop))
+    return feet
+
+
+def expected_extent(axis: Axis, pde: Pde, profiles: Sequence[Profile], spans: dict[str, tuple[float, float]]) -> Extent:
+    """As far as the drift can carry the data from their own span, which stands in the `spans`."""
+    low, high = spans[axis.name]
     duration, reach = spans["t"][1] - spans["t"][0] + pde.longest_lag, 0.0
     for term in [term for term in pde.equation.drift.terms if set(term.axes) == {axis.name}]:
         with suppress(InputError):

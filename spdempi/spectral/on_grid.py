@@ -51,6 +51,7 @@ class OnGrid(Discretization):
 
     def __init__(self, surveyed: Surveyed, axes: Sequence[Axis]) -> None:
         self.surveyed, pde, time = surveyed, replace(surveyed.pde, axes=tuple(axes)), surveyed.time
+        self.units = pde.equation.units
         self.has_given_points = any(axis.points for axis in surveyed.pde.axes)
         self._require_room(pde, expanded=[])
         self.grid = Grid(axes)
@@ -144,7 +145,7 @@ class OnGrid(Discretization):
         return fields
 
     def description(self) -> dict[str, str | int]:
-        pde = self.whole.pde
+        pde = replace(self.whole.pde, equation=self.surveyed.typed)
         plain = pde.equation.is_plain
         written = (
             equation_text(pde.equation, pde.equation.stratonovich) if plain else "; ".join(system_lines(pde.equation))
@@ -157,8 +158,7 @@ class OnGrid(Discretization):
         }
 
     def as_understood(self) -> list[tuple[str, str]]:
-        pde = self.whole.pde
-        equation = pde.equation
+        pde, equation = self.whole.pde, self.surveyed.typed
         if equation.is_plain:
             lines = [("Itô", equation_text(equation, False)), ("Stratonovich", equation_text(equation, True))]
         else:

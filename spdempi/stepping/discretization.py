@@ -1,7 +1,8 @@
 """How a problem became a finite equation."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 
 from spdempi.arrays import Array
 from spdempi.runtime.saving import State
@@ -22,6 +23,8 @@ class Discretization(ABC):
     """Whether it is finer everywhere than the one before. Its error is then at most `margin` times their difference."""
     margin = 1.0
     notices: Sequence[str] = ()
+    units: Mapping[str, float] = MappingProxyType({})
+    """By field, what its values in the `equation` must be multiplied by. It is empty if they are the user's own."""
 
     @property
     def unprojected(self) -> LinearSDE:

@@ -11,7 +11,7 @@ from spdempi.problem.derivative import differentiate
 from spdempi.problem.domain import Axis
 from spdempi.problem.equation import Equation
 from spdempi.problem.forms import by_derivative, derivative_name
-from spdempi.problem.tree import ONE, ZERO, Node, call
+from spdempi.problem.tree import ONE, ZERO, Node, call, multiply, number
 
 
 class Condition(NamedTuple):
@@ -60,9 +60,14 @@ def conditions_on(axis: Axis, equation: Equation) -> list[Condition]:
                 and (velocity := f"{each.field}_t") in orders
                 and not any(other.field == velocity and other.order == each.order for other in here)
             ):
+                # The field's rate is the velocity, but for their units.
+                ratio = number(equation.units.get(each.field, 1.0) / equation.units.get(velocity, 1.0))
                 terms = {(velocity, axes): coefficient for (_, axes), coefficient in each.terms.items()}
-                terms |= {term: rate_of(each.key, c) for term, c in each.terms.items() if "t" in c.free}  # product rule
-                here.append(each._replace(terms=terms, source=rate_of(each.key, each.source), field=velocity))
+                changing = {term: c for term, c in each.terms.items() if "t" in c.free}
+                terms |= {term: multiply(ratio, rate_of(each.key, c)) for term, c in changing.items()}  # product rule
+                rate = rate_of(each.key, each.source)
+                source = rate if rate.equals(0) else multiply(ratio, rate)
+                here.append(each._replace(terms=terms, source=source, field=velocity))
         _require_whole_fluxes(here, axis.name, equation)
         found += here
     return found

@@ -19,6 +19,7 @@ class SystemReadout(Readout):
         self.spaces, self.grid, self.start, self.weights = spaces, spaces.grid, start, spaces.grid.weights
         self.components = Components(spaces.names if named else (), spaces.parts == 2)
         self.shape = (len(spaces.names) * spaces.parts, *self.grid.shape)
+        self.unknowns_by_field = tuple(stop - start for start, stop in pairwise(spaces.starts))
         if spaces.nodal:
             self.layout = (self.shape[0], *spaces.shapes[0]) if len(set(spaces.shapes)) == 1 else (spaces.unknowns,)
         self.coordinates = {}
