@@ -83,9 +83,16 @@ def test_a_small_field_gets_its_own_digits(method):
     assert not found.warnings
 
 
+def test_a_tiny_field_beside_another_keeps_its_digits():
+    result = solve(problem({"u": "-u", "v": "-v"}, [{"u": "u", "v": "v"}], {"u": "1", "v": "1e-7"}, periodic(2)))
+    assert error(result.variance[-1, 1], 1e-14 * (np.exp(-1) - np.exp(-2))) < 1e-8
+    assert not result.warnings
+
+
 def test_a_field_in_the_round_off_of_another_gets_a_warning():
-    config = problem({"u": "-u", "v": "-v"}, [{"u": "u", "v": "v"}], {"u": "1", "v": "1e-7"}, periodic(2))
-    assert [warning[:23] for warning in solve(config).warnings] == ["the field v is so small"]
+    cancelling = {"u": "-u", "v": "-v", "q": "u - (1 - 1e-7)*v - q"}
+    config = problem(cancelling, [{"u": "u", "v": "v"}], {"u": "1", "v": "1", "q": "0"}, periodic(2))
+    assert [warning[:23] for warning in solve(config).warnings] == ["the field q is so small"]
 
 
 def test_a_convergence_study_of_a_wave(tmp_path):
