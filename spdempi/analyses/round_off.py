@@ -8,7 +8,7 @@ from spdempi.arrays import EPSILON, TINY, Array, largest
 from spdempi.errors import NumericalError
 from spdempi.sde.equation import LinearSDE
 from spdempi.sde.traits import leading_growth_rate
-from spdempi.stepping.accuracy import VANISHED_WARNING, swamping, without_round_off
+from spdempi.stepping.accuracy import ROUND_OFF_MEAN, VANISHED_WARNING, swamping, without_round_off
 from spdempi.stepping.history import Outcome
 
 _LARGEST_MATRIX = 1024  # whose eigenvalues take a second
@@ -17,6 +17,7 @@ _NOTICEABLE = 1e-3  # without a tolerance, round-off below this is lost in the e
 _NEGLIGIBLE = 1e-3  # of the error allowed: a bound below it spares the measurement
 _HARMLESS = 0.1  # the same for a stiff drift, whose measurement can cost as much as the solve
 _RESCALINGS = np.array([0.7311, 0.9173, 1.1937, 1.4159])  # each makes the drift round differently
+_LEAST_OFFSET = 1e3  # times the spread: the round-off of a smaller mean is no more than that of any solve
 _MARGIN = 10  # for the many operations of a method, where one is measured
 
 
@@ -29,6 +30,12 @@ def account_for_round_off(equation: LinearSDE, outcome: Outcome, tolerance: floa
         outcome.warnings.append(
             f"the drift is so stiff that its round-off may move the solution by {stiff:.0e} of its size. Use fewer "
             'points, shorten time.end, subtract a large constant from u, or give a singular end the boundary "none".'
+        )
+    offset = _from_offset(equation, outcome)
+    if offset > allowed:
+        outcome.warnings.append(
+            f"the mean is so large beside the spread that its round-off may move the variance by {offset:.0e} of its "
+            "size. Subtract the large constant from u."
         )
     for name in [name for name, error in swamped.items() if error > allowed]:
         del swamped[name]  # the estimate then refers to the field's earlier size, as the warning says
@@ -43,7 +50,7 @@ def account_for_round_off(equation: LinearSDE, outcome: Outcome, tolerance: floa
                 'times. Shorten time.end, or set method.storage = "lowrank", which keeps twice the digits.'
             )
     if estimate is not None:
-        outcome.settings["error_estimate"] = max(estimate, stiff, *swamped.values())
+        outcome.settings["error_estimate"] = max(estimate, stiff, offset, *swamped.values())
 
 
 def _from_stiffness(equation: LinearSDE, outcome: Outcome, allowed: float) -> float:
@@ -73,6 +80,19 @@ def _from_stiffness(equation: LinearSDE, outcome: Outcome, allowed: float) -> fl
     errors = np.abs(readout.fields(dynamics.states(moved))).reshape(len(moved), 2, -1).max(axis=(0, 2))
     sizes = np.abs(fields).reshape(2, -1).max(axis=1)
     return min(bound, _MARGIN * largest(errors / np.maximum(sizes, TINY)))
+
+
+def _from_offset(equation: LinearSDE, outcome: Outcome) -> float:
+    """The relative error of the variance from the noises acting on the round-off of the mean.
+
+    It matters if they leave most of the mean alone, as transport leaves a constant.
+    """
+    mean, spread = largest(outcome.history["mean"]), largest(outcome.history["variance"]) ** 0.5
+    if equation.additive or not ROUND_OFF_MEAN * mean < spread < mean / _LEAST_OFFSET:
+        return 0.0
+    state = equation.extended(equation.test_state()[:, : equation.unknowns], 0.0)
+    strength = np.linalg.norm(equation.at(equation.end / 2).perturb(state)) / np.linalg.norm(state)
+    return float(2 * _MARGIN * EPSILON * mean * strength * equation.end**0.5 / spread)
 
 
 def _from_earlier_times(equation: LinearSDE, outcome: Outcome, allowed: float) -> dict[str, float]:

@@ -15,6 +15,7 @@ from spdempi.methods.wave_drift import NARROW, pair_solver
 from spdempi.sde.equation import LinearSDE
 from spdempi.sde.waves import Waves
 
+_IDLE = 1e3  # times the size of the pairs that feed the noise: a larger pair gets a unit of its own
 MARGIN = 6  # from the Euclidean norm of a block to the sum of its diagonal, which is the variance
 
 
@@ -164,11 +165,15 @@ class BlockEquations:
         gains = max(float(np.linalg.norm(pushed(each))) for each in (moment, peak))
         given = max(float(np.linalg.norm(first)), float(np.linalg.norm(fed)) * self.times[1])
         scale = max(given, min(gains * end, unit), TINY)
-        start = real_if_close(np.concatenate([first / scale, moment.ravel() / unit, [1.0 * fed.any()]]))
+        # A large pair that feeds nothing, such as a constant under transport, would drown the others in its round-off.
+        strength = np.linalg.norm(pushed(np.ones(shape))) / max(math.prod(shape), 1) ** 0.5
+        unit = min(unit, _IDLE * gains / strength) if gains > 0 and strength > 0 else unit
+        units = np.maximum(unit, np.linalg.norm(moment, axis=(1, 2), keepdims=True))
+        start = real_if_close(np.concatenate([first / scale, (moment / units).ravel(), [1.0 * fed.any()]]))
         fed, left, right = (real_if_close(each) for each in (fed / scale, left, right))
 
         def feeding(moment: Array, one: Array) -> Array:
-            return np.asarray(real_if_close(pushed(moment)) * (unit / scale) + one * fed)
+            return np.asarray(real_if_close(pushed(moment * (units / scale))) + one * fed)
 
         def apply(vector: Array) -> Array:
             moment = vector[size:-1].reshape(shape)
