@@ -76,12 +76,17 @@ class Setup:
         else:
             from spdempi.matrices.discretization import discretized  # SciPy stays off the path of a typed equation
 
-            projected_to = self.goal if self._exact and not (problem.steady or problem.paths) else None
+            may_project = self._exact and not (problem.steady or problem.paths)
             times = output_times(problem.time)
-            discretization = discretized(model, times, problem.steady, projected_to, units, self.world)
+            discretization = discretized(model, times, problem.steady, self.goal, may_project, units, self.world)
         self.problem = replace(problem, time=structs.replace(problem.time, end=discretization.equation.end))
         self.pilot = discretization.adaptive and not self._exact
         self._plan(discretization)
+
+    @property
+    def growth(self) -> Growth | None:
+        """The rates on the present discretization, if they were asked for and have been found."""
+        return self.known_growth.get(self.discretization.unprojected)
 
     def move_to(self, state: State) -> None:
         """Go on with another member of an adaptive discretization."""

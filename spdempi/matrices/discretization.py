@@ -9,6 +9,7 @@ from spdempi.matrices.equation import MatrixSDE
 from spdempi.matrices.mass import Mass
 from spdempi.matrices.operators import MatrixOperators
 from spdempi.matrices.outputs import OutputSpace
+from spdempi.matrices.penalties import held_unknowns, without_penalties
 from spdempi.matrices.subspace import Subspace, SubspaceReadout, worth_projecting
 from spdempi.matrices.units import in_unit, typical_norm
 from spdempi.problem.matrices import Matrices
@@ -27,17 +28,27 @@ _LEAK_FALL, _LEAST_GROWTH = 30, 1.2  # from one subspace to the next, so that th
 
 
 def discretized(
-    typed: Matrices, times: list[float], steady: bool, tolerance: float | None, units: Units | None, world: World
+    typed: Matrices,
+    times: list[float],
+    steady: bool,
+    tolerance: float,
+    may_project: bool,
+    units: Units | None,
+    world: World,
 ) -> Discretization:
-    """With a `tolerance`, large matrices are projected. Without `units`, they are chosen. Every rank must ask."""
+    """If it `may_project`, large matrices are projected. Without `units`, they are chosen. Every rank must ask."""
+    held = held_unknowns(typed, math.inf if steady and len(times) < 3 else times[1], tolerance)
+    matrices = without_penalties(typed, held) if len(held) else typed
     if units is None:
-        units = units_for({"u": typical_norm(typed, math.inf if steady else times[-1])})
-    matrices = in_unit(typed, units["u"]) if units else typed
-    whole = WholeMatrices(matrices, times[-1], units)
+        units = units_for({"u": typical_norm(matrices, math.inf if steady else times[-1])})
+    matrices = in_unit(matrices, units["u"]) if units else matrices
+    whole = WholeMatrices(matrices, typed, times[-1], units)
+    if len(held):
+        whole.notices = [f"matrices.drift: {len(held):,} unknown(s) have so huge a diagonal entry that it fixes them."]
     directions = len(matrices.initial_noise) + len(matrices.noises) + len(matrices.forcing)
     masses = whole.equation.operators.mass.diagonal
     if (
-        not tolerance
+        not may_project
         or not worth_projecting(matrices.unknowns, directions)
         or masses.max() > _WIDEST_MASS * masses.min()
     ):
@@ -62,11 +73,13 @@ def _readout(matrices: Matrices, real: Readout, mass: Mass) -> Readout:
 
 
 class WholeMatrices(Discretization):
+    """It solves the `matrices`, which are the `typed` ones in the `units` and without penalties."""
+
     equation: MatrixSDE
 
-    def __init__(self, matrices: Matrices, end: float, units: Units) -> None:
-        self.units = units
-        self.matrices, mass = matrices, Mass(matrices.mass, matrices.unknowns)
+    def __init__(self, matrices: Matrices, typed: Matrices, end: float, units: Units) -> None:
+        self.matrices, self.typed, self.units = matrices, typed, units
+        mass = Mass(matrices.mass, matrices.unknowns, of_energy=typed.mass)
         self.equation = MatrixSDE(MatrixOperators(matrices, mass), end, _readout(matrices, mass, mass))
 
     def space(self, equation: LinearSDE) -> Space:
@@ -79,14 +92,14 @@ class WholeMatrices(Discretization):
     def description(self) -> dict[str, str | int]:
         calculus = "Stratonovich" if self.matrices.stratonovich else "Ito"
         return {
-            "equation": f"{matrices_text(self.matrices)}  ({calculus})",
-            "domain": matrices_size_text(self.matrices),
+            "equation": f"{matrices_text(self.typed)}  ({calculus})",
+            "domain": matrices_size_text(self.typed),
         }
 
     def as_understood(self) -> list[tuple[str, str]]:
         return [
-            ("Stratonovich" if self.matrices.stratonovich else "Itô", matrices_text(self.matrices)),
-            ("size", matrices_size_text(self.matrices)),
+            ("Stratonovich" if self.matrices.stratonovich else "Itô", matrices_text(self.typed)),
+            ("size", matrices_size_text(self.typed)),
         ]
 
 
@@ -97,6 +110,7 @@ class Projection(Discretization):
 
     def __init__(self, whole: WholeMatrices, subspace: Subspace, state: State) -> None:
         self.whole, self.subspace, self._state, self.units = whole, subspace, state, whole.units
+        self.notices = whole.notices
         basis, known = state["basis"], len(subspace.basis)
         if not np.array_equal(basis[:known], subspace.basis):  # that of a checkpoint
             self.subspace = subspace = Subspace(subspace.operators, subspace.end, subspace.earliest)
@@ -133,7 +147,7 @@ class Projection(Discretization):
     def finer_state(self, history: History, answer_error: float) -> State | None:
         return _grown(self.subspace, self._state["leak"] / _LEAK_FALL, _LEAST_GROWTH * self.equation.unknowns)
 
-    def state_after_failure(self, unstable: bool) -> State:
+    def state_after_failure(self, unstable: bool, is_unsettled: bool = False) -> State:
         """A projection of a non-normal drift can be unstable where the whole is not."""
         return {}
 

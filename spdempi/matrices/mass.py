@@ -29,10 +29,14 @@ def factored(matrix: Any, pivoting: float) -> Any:
 
 
 class Mass(Readout):
-    """Also the readout of the states as the user's unknowns. Refuses a matrix that is not positive definite."""
+    """Also the readout of the states as the user's unknowns. Refuses a matrix that is not positive definite.
 
-    def __init__(self, matrix: Any | None, unknowns: int) -> None:
+    The energy is uᵀ mass u, or else that with the matrix `of_energy`.
+    """
+
+    def __init__(self, matrix: Any | None, unknowns: int, of_energy: Any | None = None) -> None:
         self.matrix = sparse.eye_array(unknowns, format="csr") if matrix is None else matrix
+        self._of_energy = self.matrix if of_energy is None else of_energy
         self.shape, self.coordinates = (unknowns,), {"unknown": np.arange(unknowns)}
         self.diagonal = self.matrix.diagonal().real
         self.is_diagonal = self.matrix.count_nonzero() == unknowns
@@ -75,7 +79,7 @@ class Mass(Readout):
         return states * np.sqrt(self.diagonal) if self.is_diagonal else each_row(self._root, states)
 
     def energy(self, fields: Array) -> Array:
-        return np.asarray(np.vecdot(fields, each_row(self.matrix, fields)))
+        return np.asarray(np.vecdot(fields, each_row(self._of_energy, fields)))
 
     def variance(self, covariance: Array) -> Array:
         return (

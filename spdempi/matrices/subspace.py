@@ -155,9 +155,8 @@ class Subspace:
         rows = np.nan_to_num(
             rows / np.abs(rows * self.operators.mass.diagonal**0.5).max(axis=1, keepdims=True, initial=1)
         )
-        rows /= np.sqrt(self.operators.mass.energy(rows)).clip(1)[
-            :, None
-        ]  # or one row's round-off would hide the others
+        # Without this, one row's round-off would hide the others.
+        rows /= np.sqrt(np.vecdot(rows, each_row(self.mass, rows))).clip(1)[:, None]
         largest_leak = 0.0
         for again in (False, True):  # the second time removes the round-off of the first
             rows = rows - each_row(self.mass, rows) @ self.basis.T @ self.basis
