@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from spdempi.errors import InputError, blaming, excerpt, suggestion
 from spdempi.problem.delta import require_no_delta
-from spdempi.problem.forms import Form, Term, affine_form, by_derivative, expanded
+from spdempi.problem.forms import Form, Term, affine_form, by_derivative, expanded, total
 from spdempi.problem.scope import Scope
 from spdempi.problem.tables import word
 from spdempi.problem.tree import ONE, ZERO, Node, add, call, is_complex, negate
@@ -47,6 +47,16 @@ def generalized(wall: Wall, axis: str, needy: Sequence[str]) -> Wall:
     forms = [form.differentiated(axis) if wall.kind == "neumann" else form for form in forms]
     source = ZERO if wall.value.equals(0) else negate(wall.value)
     return Wall("general", key=f"domain.{axis}.boundary", conditions=tuple(Form(form.terms, source) for form in forms))
+
+
+def conditions_of(wall: Wall, axis: str) -> tuple[Form, ...]:
+    """The forms that vanish at a wall of any kind."""
+    if wall.kind == "general":
+        return wall.conditions
+    forms = generalized(wall, axis, ["u"]).conditions
+    if wall.ratio.equals(0):
+        return forms
+    return (total([*forms, Form((Term((wall.ratio,), ()),))]),)
 
 
 def read_wall(key: str, written: Any, axis: str, scope: Scope, plain: bool) -> Wall:

@@ -64,14 +64,14 @@ def _data_of_entry(entry: Noise, load: str, choices: Mapping[str, Sequence[float
         yield Datum(f"{entry.key}.correlation", entry.correlation, "kernel", {})
         if not givens(entry.correlation):
             is_additive = not entry.form.source.equals(0)
-            yield Datum(f"{entry.key}.correlation", _diagonal(entry.correlation), "coefficient", {}, is_additive)
+            yield Datum(f"{entry.key}.correlation", variance_of(entry.correlation), "coefficient", {}, is_additive)
 
 
-def _diagonal(node: Node) -> Node:
+def variance_of(node: Node) -> Node:
     """A correlation at x2 = x: the variance, whose features the few lines of a kernel's survey would miss."""
     if node.op == "symbol":
         return symbol(node.value.removesuffix("2"))
-    return call(node.op, *map(_diagonal, node.args)) if node.args else node
+    return call(node.op, *map(variance_of, node.args)) if node.args else node
 
 
 def givens(node: Node) -> list[Given]:

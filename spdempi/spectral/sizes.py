@@ -11,9 +11,10 @@ import numpy as np
 
 from spdempi.arrays import Array, largest
 from spdempi.problem.equation import Noise
-from spdempi.problem.forms import Form, Step, Term, affine_form
+from spdempi.problem.forms import Step, Term, affine_form
 from spdempi.problem.problem import Pde
-from spdempi.problem.tree import NOISE_FIELD, ONE, Node, evaluate
+from spdempi.problem.tree import NOISE_FIELD, Node, evaluate
+from spdempi.problem.walls import conditions_of
 from spdempi.spectral.profile import Profile
 from spdempi.spectral.profiling import typical_lines
 from spdempi.spectral.spots import Spans
@@ -134,9 +135,7 @@ class Magnitudes:
         for axis in self.pde.axes:
             for end, wall in zip(axis.interval, axis.walls, strict=False):
                 here = {axis.name: [end]}
-                slope = () if wall.kind == "dirichlet" else (Term((ONE, ONE), (axis.name,)),)
-                value = Term((ONE if wall.kind == "dirichlet" else wall.ratio,), ())
-                for form in wall.conditions or [Form((*slope, value), wall.value)]:
+                for form in conditions_of(wall, axis.name):
                     if not form.source.equals(0):
                         field = form.terms[0].field
                         weight = sum(self.of_term(term, here) for term in form.terms if term.field == field)

@@ -10,10 +10,9 @@ import numpy as np
 from spdempi.arrays import Array
 from spdempi.problem.domain import Axis
 from spdempi.problem.equation import Equation
-from spdempi.problem.forms import Form, Term, total
 from spdempi.problem.functions import DERIVATIVES
 from spdempi.problem.tree import Node, call, symbol
-from spdempi.problem.walls import Wall, generalized
+from spdempi.problem.walls import Wall, conditions_of, generalized
 from spdempi.sde.pencil import by_parts
 from spdempi.sde.space import Space
 from spdempi.spectral.bases.basis import along, spread
@@ -171,8 +170,7 @@ def _with_general_walls(grid: Grid) -> Grid:
     """That of a plain equation, as a system would have it."""
 
     def general(wall: Wall, axis: str) -> Wall:
-        named, robin = generalized(wall, axis, ["u"]), Form((Term((wall.ratio,), ()),))
-        return named if wall.ratio.equals(0) else named._replace(conditions=(total([*named.conditions, robin]),))
+        return generalized(wall, axis, ["u"])._replace(conditions=conditions_of(wall, axis))
 
     return Grid([replace(axis, walls=tuple(general(wall, axis.name) for wall in axis.walls)) for axis in grid.axes])
 

@@ -106,33 +106,33 @@ def telling_sites(operators: Sequence[Operator], grid: Grid, most: int) -> Sites
     return tuple(index + inset for index, inset in zip(np.unravel_index(chosen, shape), insets, strict=True))
 
 
-class Symbol:
-    """Of that many `fields`, at the `sites`. Wavevectors have the shape (sites or 1, waves, axes).
+class FrozenTerms:
+    """The terms of an equation for that many `fields`, frozen at that many `places`.
 
-    `longest` holds the wavenumber of the longest wave along each axis.
+    Wavevectors have the shape (places or 1, waves, axes). `longest` holds the wavenumber of the longest wave along each
+    axis.
     """
 
     def __init__(
         self,
-        grid: Grid,
-        sites: Sites,
         fields: int,
-        drift: Operator,
-        mass: Operator | None,
-        noises: Sequence[Operator] = (),
-        stratonovich: bool = False,
+        places: int,
+        longest: Array,
+        drift: list[Frozen],
+        mass: list[Frozen],
+        noises: Sequence[list[Frozen]],
+        stratonovich: bool,
     ) -> None:
-        self.grid, self.sites, self.fields, self.stratonovich = grid, sites, fields, stratonovich
-        self.drift_terms, self.mass_terms = frozen(drift, grid, sites), frozen(mass, grid, sites) if mass else []
-        self.noise_terms = [_fewer_members(terms) for each in noises if (terms := frozen(each, grid, sites))]
+        self.fields, self.places, self.longest, self.stratonovich = fields, places, longest, stratonovich
+        self.drift_terms, self.mass_terms = drift, mass
+        self.noise_terms = [_fewer_members(terms) for terms in noises if terms]
         self.terms = [term for terms in (self.drift_terms, self.mass_terms, *self.noise_terms) for term in terms]
         self.size = fields * (1 + any(term.conjugate for term in self.terms))
-        self.longest = np.array([np.pi / np.ptp(basis.sites) for basis in grid.bases.values()])
 
     def matrices(self, terms: Sequence[Frozen], waves: Array) -> Array:
         """Their sum: shape (members, sites, waves, size, size)."""
         members, count = len(terms[0].values) if terms else 1, self.fields
-        found = np.zeros((members, len(self.sites[0]), waves.shape[1], self.size, self.size), complex)
+        found = np.zeros((members, self.places, waves.shape[1], self.size, self.size), complex)
         for term in terms:
             factor, values = term.factor(waves), term.values[..., None]
             found[..., term.target, term.field + count * term.conjugate] += values * factor
@@ -160,12 +160,37 @@ class Symbol:
         noises = [term for terms in self.noise_terms for term in terms]
         sizes += [(2 * term.order, np.linalg.norm(term.values, axis=0) ** 2) for term in noises]
         shifts = [abs(s.args[2].value) ** 0.5 for term in self.terms for s in term.steps if isinstance(s, Node)]
-        found = np.full(len(self.sites[0]), math.log(max([self.longest.max(), *shifts])))
+        found = np.full(self.places, math.log(max([self.longest.max(), *shifts])))
         for (low, small), (high, large) in combinations(sorted(sizes, key=lambda each: each[0]), 2):
             if high > low:
                 ratio = np.log(small + TINY) - np.log(large + TINY)
                 found = np.maximum(found, np.where(large > 0, ratio / (high - low), -np.inf))
         return np.exp(np.minimum(found, math.log(_SHORTEST * self.longest.max())))
+
+
+class Symbol(FrozenTerms):
+    """The same for sampled operators, at some `sites` of a grid."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        sites: Sites,
+        fields: int,
+        drift: Operator,
+        mass: Operator | None,
+        noises: Sequence[Operator] = (),
+        stratonovich: bool = False,
+    ) -> None:
+        self.grid, self.sites = grid, sites
+        super().__init__(
+            fields,
+            len(sites[0]),
+            np.array([np.pi / np.ptp(basis.sites) for basis in grid.bases.values()]),
+            frozen(drift, grid, sites),
+            frozen(mass, grid, sites) if mass else [],
+            [frozen(noise, grid, sites) for noise in noises],
+            stratonovich,
+        )
 
 
 def _fewer_members(terms: list[Frozen]) -> list[Frozen]:
