@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from spdempi.arrays import Array, largest, scrambled, symmetrized
 from spdempi.matrices.mass import Mass
@@ -16,6 +17,7 @@ from spdempi.speeds import CALL, SPARSE
 
 _LARGEST_SPECTRUM = 500  # unknowns; beyond it the rates are those of a subspace of the next dimension
 _SAMPLED_DIMENSION = 40
+_SUM_ROUND_OFF = 1e-14  # of its diagonal entry: a column or a row with a smaller sum loses nothing
 _FILL = 12  # of the factors over the matrix: typical of a mesh in two dimensions
 
 
@@ -44,6 +46,25 @@ class MatrixSDE(LinearSDE):
     @cached_property
     def pencil(self) -> SparsePencil:
         return SparsePencil(self.operators)
+
+    def may_hide_decay(self, integrals: Array, states: Array) -> bool:
+        """Known for the rates of a Markov chain, which has one conserved sum for each class that nothing leaves."""
+        drift = self.operators.matrices.drift
+        jumps = drift - sparse.diags_array(drift.diagonal())
+        is_corrected = self.operators.matrices.stratonovich and not self.additive
+        if not len(integrals) or is_corrected or jumps.min() < 0:
+            return False
+        from scipy.sparse.csgraph import connected_components
+
+        count, classes = connected_components(jumps != 0, connection="strong")
+        entries = sparse.coo_array(drift)
+        inside = classes[entries.row] == classes[entries.col]
+        for lines in (entries.col[inside], entries.row[inside]):  # the chain of a density, or its transpose
+            sums = np.bincount(lines, entries.data[inside], self.unknowns)
+            round_off = _SUM_ROUND_OFF * np.abs(drift.diagonal())
+            if (sums <= round_off).all():
+                return bool(len(integrals) > count - len(np.unique(classes[sums < -round_off])))
+        return False
 
     def test_state(self) -> Array:
         return self.extended(scrambled(1, self.unknowns), 1.0)

@@ -12,12 +12,13 @@ from spdempi.errors import NumericalError
 from spdempi.matrices.mass import each_row, factored
 from spdempi.matrices.operators import PIVOTING, MatrixOperators
 from spdempi.matrices.subspace import fastest_rate
-from spdempi.sde.pencil import Kernel, Pencil, Solver, singular_shift
+from spdempi.sde.pencil import Kernel, Leaks, Pencil, Solver, sealed, singular_shift
 
 _NULL = 300 * EPSILON  # of the entries that a mode touches: a smaller rate is their round-off
 _NUDGE = 13 * EPSILON  # of the same; makes an exactly singular matrix invertible
 _NULL_BLOCKS = (4, 16, 64, 256)  # rows in the search for null vectors
 _WORTH_BALANCING = 4.0  # the logarithm of the largest scale over the smallest
+_LAST_PIVOT = 1e-3  # of the least entries: a full row so small is no pivot until the end, and so causes no fill
 _GROUNDING = 1e-13  # of the diagonal of a graph Laplacian, to make it invertible
 
 
@@ -25,10 +26,11 @@ class SparsePencil(Pencil):
     """Rows are the unknowns times the roots of the mass's diagonal.
 
     Terms like Itô's correction ½ Σ N E⁻¹ N are dense unless E is diagonal. So in a matrix that is to be factored,
-    each v = E⁻¹ N u is an unknown of its own.
+    each v = E⁻¹ N u is an unknown of its own. So is the leak of each integral; `leaks` need E to be the identity.
     """
 
-    def __init__(self, operators: MatrixOperators) -> None:
+    def __init__(self, operators: MatrixOperators, leaks: Leaks | None = None) -> None:
+        self.leaks = leaks
         self._whole_mass, self._scale = operators.mass, (scale := np.sqrt(operators.mass.diagonal))
         self.unknowns, self.noise_count = operators.unknowns, len(operators.multiplying)
         self.fastest, self._stratonovich = fastest_rate(operators), operators.matrices.stratonovich
@@ -50,7 +52,7 @@ class SparsePencil(Pencil):
     def balanced(self) -> "SparsePencil":
         """Transport makes the eigenvectors exponential in space. Scaling the unknowns takes that out again."""
         exponents = _symmetrizing_exponents(self._drift)
-        if np.ptp(exponents) < _WORTH_BALANCING:
+        if self.leaks or np.ptp(exponents) < _WORTH_BALANCING:
             return self
         given = self._mass, self._drift, *self._noises
         scaled = [_similar(each, exponents) for each in given]
@@ -71,10 +73,11 @@ class SparsePencil(Pencil):
         loads = each_row(self._drift, rows)
         for noise in self._noises if self._stratonovich else ():
             loads += each_row(noise, self._solve_mass(each_row(noise, rows))) / 2
-        return loads
+        return sealed(loads, self.leaks.of_drift) if self.leaks else loads
 
     def noises(self, rows: Array) -> Array:
-        return np.reshape([each_row(noise, rows) for noise in self._noises], (self.noise_count, *rows.shape))
+        loads = np.reshape([each_row(noise, rows) for noise in self._noises], (self.noise_count, *rows.shape))
+        return sealed(loads, self.leaks.of_noises) if self.leaks else loads
 
     def solver(self, shift: complex) -> Solver:
         return self._solvers(shift, 0.0)[0]
@@ -113,8 +116,15 @@ class SparsePencil(Pencil):
             shifted += sparse.diags_array(nudge * self._sizes())
         root = self.fastest**0.5 or 1.0  # balances the blocks
         terms = [(root / 2 * noise, root * noise, root**2) for noise in self._noises if self._stratonovich]
+        shifted = self._minus(shifted, terms)
+        if self.leaks:
+            weights = sparse.csr_array(self.leaks.of_drift)
+            flows = weights @ self._drift
+            scale = _LAST_PIVOT * self._sizes().min() / abs(flows).max()
+            corner = -scale * sparse.eye_array(weights.shape[0])
+            shifted = sparse.block_array([[shifted, weights.T], [scale * flows, corner]])
         try:
-            factors = factored(self._minus(shifted, terms), PIVOTING)
+            factors = factored(shifted, PIVOTING)
         except RuntimeError:
             raise singular_shift(shift) from None
         return partial(self._solve, factors, "N"), partial(self._solve, factors, "T")
@@ -129,7 +139,7 @@ class SparsePencil(Pencil):
 
         With Itô's correction, the sum is over ½ (P E⁻¹ Pᵀ - K E⁻¹ Kᵀ), for the skew part K of N and P = 2 N - K.
         """
-        if not self._symmetric_mass:
+        if self.leaks or not self._symmetric_mass:
             return None
         lefts = [(noise, 1.0) for noise in self._noises]
         if self._stratonovich:

@@ -4,11 +4,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from spdempi.arrays import EPSILON, TINY, Array
+from spdempi.arrays import EPSILON, TINY, Array, scrambled
+from spdempi.sde.equation import LinearSDE
 from spdempi.sde.pencil import Kernel, Pencil, Solver
 
 _UNTOUCHED = 1e-11  # of the sum of its terms' sizes: a smaller change of an integral is round-off
 _DEFECTIVE = 1e-7  # the cosine between the two null spaces; round-off opens a Jordan block by less
+_INVERSE_STEPS = 3  # each gains the width of the gap
 _PROBES, _POLE_RATIO, _NEAR = 4, 16.0, 4.0  # a pole serves the rates within the factor _NEAR of it
 
 
@@ -21,6 +23,7 @@ class Deflation:
 
     def __init__(self, pencil: Pencil, kernel: Kernel | None) -> None:
         self.pencil, self._solvers = pencil, {0.0: kernel.solve} if kernel else {}
+        self._kernel = kernel
         self._integrals = self._at_rest = np.empty((0, pencil.unknowns))
         self.singular = bool(kernel and len(kernel.integrals))
         if kernel and self.singular:
@@ -32,6 +35,20 @@ class Deflation:
         self.count = len(self._integrals)
         self._weights = pencil.mass(self._integrals, transposed=True) if self.count else self._integrals
         self._resting_loads = pencil.mass(self._at_rest) if self.count else self._at_rest
+
+    def hides_decay(self, equation: LinearSDE) -> bool:
+        """Whether a null vector of the equation's own pencil may really be a very slow mode."""
+        if not (self._kernel and len(self._kernel.integrals)):
+            return False
+        return equation.may_hide_decay(*map(self.pencil.states, (self._kernel.integrals, self._kernel.at_rest)))
+
+    def slowest_rates(self, count: int) -> Array:
+        """Rough sizes of that many eigenvalues, by inverse iteration. One that lies far below the others is exact."""
+        rows = images = scrambled(count, self.pencil.unknowns)
+        for _ in range(_INVERSE_STEPS):
+            rows = np.linalg.qr(self.moving(images).T)[0].T
+            images = self.moving(self.solver(0.0)(self.moving_loads(self.pencil.mass(rows))))
+        return np.asarray(1 / np.maximum(np.abs(np.linalg.eigvals(images @ rows.T)), TINY))
 
     def resting(self, rows: Array) -> Array:
         """The rows at rest that have the same integrals."""

@@ -17,7 +17,7 @@ _MARGIN = 5  # for a round-off that is measured once
 
 def growth(system: DenseSystem, accuracy: float, runtime: Runtime) -> Growth:
     """To that `accuracy`, unless round-off in a stiff or far from normal drift stands in the way."""
-    rest, system = system.rest, system.without_one_way_links()
+    rest, hidden, system = system.rest, system.hides_decay, system.without_one_way_links()
     units = system.evening_units(system.deflated(system.typical_rate))
 
     def drift(damping: float) -> Array:
@@ -42,7 +42,8 @@ def growth(system: DenseSystem, accuracy: float, runtime: Runtime) -> Growth:
         second, mean, error = max(second, 0.0), max(mean, 0.0), error * (second + error > 0)
     second, mean = second * (abs(second) > 2 * round_off), mean * (abs(mean) > round_off)
     least, held = _NEAR_ZERO * slow, len(rest.states) > rest.conserved or not rest.settles
-    return Growth(second + 0.0, mean + 0.0, rest.conserved, error / max(abs(second), abs(mean), least), least, held)
+    error /= max(abs(second), abs(mean), least)
+    return Growth(second + 0.0, mean + 0.0, rest.conserved, error, least, held, hidden)
 
 
 def _measured(matrix: Array, pole: float) -> tuple[Lyapunov, float]:

@@ -3,6 +3,10 @@
 The part of the start that lies in null modes of L stays as it is. The equations are solved for the remainder.
 """
 
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from spdempi.arrays import EPSILON, TINY, Array, largest, symmetrized
@@ -10,27 +14,51 @@ from spdempi.covariance.stage_map import Moments
 from spdempi.errors import NumericalError
 from spdempi.methods.dense_growth import growth, moving, pole_for
 from spdempi.methods.dense_system import UNFELT, DenseSystem
+from spdempi.methods.kept_norm import limit_with_kept_norm
 from spdempi.methods.lyapunov import Lyapunov, balancing_units
 from spdempi.methods.splitting import is_stable, solve
 from spdempi.runtime.runtime import Runtime
 from spdempi.sde.equation import LinearSDE
-from spdempi.stepping.long_time import NoSteadyState, fed, undamped, unstable
+from spdempi.stepping.accuracy import FINEST_TOLERANCE
+from spdempi.stepping.long_time import (
+    HIDDEN_DECAY,
+    NoSteadyState,
+    fed,
+    slow_rate,
+    undamped,
+    unstable,
+    with_hidden_decay,
+)
 
 _VERY_STIFF = 1e10  # of the fastest rate over the slowest: beyond it, refinement cannot repair a plain Schur form
 _ROUND_OFF_DAMPING, _LEAST_DAMPING = 300 * EPSILON, 1e-6  # of the fastest rate, and of an oscillation's own frequency
 _MESSAGE_ACCURACY = 1e-7  # of a growth rate that is only shown
-_SUSPECT = 1e-4  # of the next rate: few equations have one mode so much slower by design
+_MOST_CORRECTIONS = 4  # of the mean; each gains the digits that its slowest mode has above round-off
 _MARGIN = 3  # for a round-off that is measured once
 
 
-def steady_state(equation: LinearSDE, accuracy: float, runtime: Runtime) -> tuple[Moments, float, list[str]]:
-    """The moments, their relative error and any warnings. Raises `NoSteadyState` unless every start has a limit."""
+class Steady(NamedTuple):
+    """The steady `moments` and their relative `error`; the drift's `slow_rate` if it has one; and any warnings."""
+
+    moments: Moments
+    error: float
+    slow_rate: float | None = None
+    warnings: Sequence[str] = ()
+
+
+def steady_state(equation: LinearSDE, accuracy: float, runtime: Runtime) -> Steady:
+    """Raises `NoSteadyState` unless every start has a limit."""
     system = DenseSystem(equation)
     units = balancing_units(system.deflated(system.typical_rate))  # such as those of a position and a velocity
-    lyapunov = _stable_drift(system, units, bool(runtime.saving.recall("existence")), runtime)
-    with runtime.saving.keeping("existence", lambda: {"shown": True}):
-        moments, error = _moments(equation, system, lyapunov, units, accuracy, runtime)
-    return moments, error, _drain_warnings(equation, np.sort(np.abs(moving(system, lyapunov))), moments.mean)
+    try:
+        lyapunov = _stable_drift(system, units, bool(runtime.saving.recall("existence")), runtime)
+        with runtime.saving.keeping("existence", lambda: {"shown": True}):
+            moments, error = _moments(equation, system, lyapunov, units, accuracy, runtime)
+    except NoSteadyState as refusal:
+        if not refusal.growth_rate and (limit := limit_with_kept_norm(equation)):
+            return Steady(*limit)
+        raise with_hidden_decay(refusal) if system.hides_decay else refusal from None
+    return Steady(moments, error, slow_rate(moving(system, lyapunov)), [HIDDEN_DECAY] if system.hides_decay else [])
 
 
 def _moments(
@@ -55,7 +83,7 @@ def _moments(
     if equation.affine and rest.conserved:
         _require_unfed(rest.integrals[: rest.conserved], noises_on(np.zeros(size)), by_source=False)
     start, start_factor = equation.initial_mean[:size], equation.initial_factor[:, :size]
-    mean, error = _mean(equation, system.deflated(system.typical_rate), source, rest.part(start))
+    mean, error = _mean(equation, system, source, rest.part(start))
     factor = rest.part(start_factor)
     covariance, pushed = factor.T @ factor, noises_on(mean)
 
@@ -96,24 +124,13 @@ def _refusal(system: DenseSystem, frequencies: Array, runtime: Runtime) -> NoSte
         rates = growth(system, _MESSAGE_ACCURACY, runtime)
     except NumericalError:
         return unstable(None)
-    if rates.second_moment > rates.error * abs(rates.mean) or (system.rest.settles and not frequencies.any()):
+    if rates.second_moment > rates.error * abs(rates.mean):
         return unstable(rates.second_moment)
+    if system.rest.settles and not frequencies.any():
+        return unstable(0.0)
     if frequencies.any():
         return undamped(float(frequencies[frequencies > 0].min()))
     return undamped(0.0) if system.rest.defective else fed(by_source=False)
-
-
-def _drain_warnings(equation: LinearSDE, rates: Array, mean: Array) -> list[str]:
-    """On a grid, one very slow mode may be a conserved integral that leaks. That matters if it drains the start."""
-    start = np.vstack([equation.initial_mean, equation.initial_factor])[:, : equation.unknowns]
-    drained = np.linalg.norm(start) > np.linalg.norm(mean[: equation.unknowns])
-    if equation.readout.weights is None or len(rates) < 2 or rates[0] > _SUSPECT * rates[1] or not drained:
-        return []
-    return [
-        f"one mode decays at a rate of only {rates[0]:.1e}, and the steady state has lost the start's part in it. If "
-        "the equation conserves an integral, that leak is the grid's: write the drift as dx(...), give walls that "
-        "let no flux through, or use more points."
-    ]
 
 
 def _require_unfed(integrals: Array, loads: Array, by_source: bool) -> None:
@@ -121,12 +138,21 @@ def _require_unfed(integrals: Array, loads: Array, by_source: bool) -> None:
         raise fed(by_source, share)
 
 
-def _mean(equation: LinearSDE, drift: Array, source: Array, at_rest: Array) -> tuple[Array, float]:
-    """The steady mean, and its relative error from one step of refinement."""
-    if not source.any():
+def _mean(equation: LinearSDE, system: DenseSystem, source: Array, at_rest: Array) -> tuple[Array, float]:
+    """The steady mean, and its relative error from the last step of refinement.
+
+    If the drift gathers the solution in wells, the part `at_rest` is refined too.
+    """
+    if not (source.any() or (equation.gathers and at_rest.any())):
         return at_rest, 0.0
-    forced = np.linalg.solve(drift, -source)
-    change = np.linalg.solve(drift, -source - drift @ forced)
-    mean, readout = at_rest + forced + change, equation.readout
-    size = largest(readout.solution(equation.extended(mean, 1.0), 0.0))
-    return mean, _MARGIN * largest(readout.fields(change)) / max(size, TINY)
+    drift, readout = system.deflated(system.typical_rate), equation.readout
+    mean, error = at_rest + np.linalg.solve(drift, -source) if source.any() else at_rest, math.inf
+    for _ in range(_MOST_CORRECTIONS):
+        misfit = equation.misfit(mean[None])[0] if equation.gathers else source + system.drift @ (mean - at_rest)
+        change = np.linalg.solve(drift, system.rest.part(misfit) - misfit)
+        mean, before = mean + change, error
+        size = largest(readout.solution(equation.extended(mean, 1.0), 0.0))
+        error = _MARGIN * largest(readout.fields(change)) / max(size, TINY)
+        if not FINEST_TOLERANCE < error < before / 2:
+            break
+    return mean, error

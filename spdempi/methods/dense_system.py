@@ -8,9 +8,10 @@ import numpy as np
 
 from spdempi.arrays import Array, largest, scrambled
 from spdempi.methods.lyapunov import Lyapunov, is_positive_definite
-from spdempi.methods.null_modes import null_modes
+from spdempi.methods.null_modes import NullModes, null_modes
 from spdempi.methods.splitting import Splitting
 from spdempi.sde.equation import LinearSDE
+from spdempi.sde.pencil import sealed
 
 UNFELT = 1e-9  # of a source or a noise: a smaller share in a null mode is the round-off of that mode
 _SPARE_PROBES = 4
@@ -40,7 +41,7 @@ class DenseSystem:
     """`drift` is L itself, not its transpose. All states here lack the last entry of an affine equation."""
 
     def __init__(self, equation: LinearSDE) -> None:
-        operators, size = equation.at(0.0), equation.unknowns
+        self._equation, operators, size = equation, equation.at(0.0), equation.unknowns
         self.drift = np.ascontiguousarray(operators.drift_matrix[:size, :size].T)
         self._general, self._multipliers = np.empty((0, size, size)), np.empty((0, size))
         if not equation.additive:
@@ -48,11 +49,8 @@ class DenseSystem:
             self._general = np.ascontiguousarray(general[:, :size, :size])
             self._multipliers = multipliers[multipliers[:, :size].any(axis=1), :size]
         self._kept, self._links = np.empty((0, size)), np.ones((), bool)
-        if leaking := equation.leaking_integral():
-            # Left alone, the grid's slight leak would drain the whole solution in infinite time.
-            weights = leaking[0][None] / np.linalg.norm(leaking[0])
-            self.drift = self.drift - weights.T @ (weights @ self.drift)
-            self._kept = weights if leaking[1] else self._kept
+        if leaks := equation.leaks:
+            self.drift, self._kept = sealed(self.drift.T, leaks.of_drift).T, leaks.of_noises
         self.multiplicative = bool(self._general.any() or self._multipliers.any())
 
     def noise(self, moment: Array) -> Array:
@@ -60,10 +58,7 @@ class DenseSystem:
         total = self._products * moment
         for matrix in self._transport:
             total += matrix @ np.ascontiguousarray((matrix @ moment).T)
-        return self._unleaked(self._unleaked(total).T) if len(self._kept) else total
-
-    def _unleaked(self, states: Array) -> Array:
-        return states - states @ self._kept.T @ self._kept
+        return sealed(sealed(total, self._kept).T, self._kept) if len(self._kept) else total
 
     @cached_property
     def _transport(self) -> list[Any]:
@@ -84,7 +79,7 @@ class DenseSystem:
         total = weights[len(self._general) :].T @ self._multipliers * states
         for weight, matrix in zip(weights, self._general, strict=False):
             total += weight[:, None] * (states @ matrix)
-        return self._unleaked(total)
+        return sealed(total, self._kept)
 
     @cached_property
     def strength(self) -> float:
@@ -96,8 +91,20 @@ class DenseSystem:
         return bool(np.linalg.norm(self.mixed(states)) <= UNFELT * self.strength * np.linalg.norm(states))
 
     @cached_property
-    def rest(self) -> Rest:
+    def _null_modes(self) -> NullModes:
         integrals, states, defective = null_modes(self.drift)
+        if defective or (exact := self._equation.sharpened(integrals)) is integrals:
+            return NullModes(integrals, states, defective)
+        return NullModes(exact, np.linalg.solve(states @ exact.T, states), False)
+
+    @cached_property
+    def hides_decay(self) -> bool:
+        """Whether a mode at rest may really be a very slow one."""
+        return self._equation.may_hide_decay(self._null_modes.integrals, self._null_modes.states)
+
+    @cached_property
+    def rest(self) -> Rest:
+        integrals, states, defective = self._null_modes
         pushed = self.mixed(scrambled(len(integrals) + _SPARE_PROBES, len(self.drift)))
         mixtures, leaks, _ = np.linalg.svd(integrals @ pushed.T)
         integrals, states = mixtures.T[::-1] @ integrals, mixtures.T[::-1] @ states

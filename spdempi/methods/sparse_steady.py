@@ -18,15 +18,15 @@ from spdempi.methods.sparse_growth import Search, TooSensitiveError, deflated, t
 from spdempi.methods.splitting import Rate, Splitting, solve
 from spdempi.runtime.runtime import Runtime
 from spdempi.sde.equation import LinearSDE
-from spdempi.sde.pencil import Pencil
 from spdempi.stepping.history import History, Outcome, Recorder
-from spdempi.stepping.long_time import NoSteadyState, fed, unstable
+from spdempi.stepping.long_time import HIDDEN_DECAY, SLOW_MODES, fed, slow_rate, unstable, with_hidden_decay
 
 _MESSAGE_TOLERANCE = 1e-7  # of a growth rate that is only told, with six digits
 _DOUBT = 1e-13  # of the fastest rate: a rate with a larger error is not known to be zero
 _ROUND_OFF = 1e-13  # a change between two spaces that is this small says nothing about the speed of convergence
 _NUDGE = 3 * EPSILON  # the relative round-off in an entry of the projected drift
 _NEARLY = 1e-4  # a smaller change that falls no further may be round-off
+_CORRECTIONS = 3  # of the mean: one finds it, one refines it, and one measures its round-off
 _SLOWEST_GAIN = 0.9  # of the error in a round: slower convergence cannot be told from none
 
 Measure = Callable[[History, History], float]
@@ -42,26 +42,26 @@ def steady_state(
 ) -> Outcome:
     """In a space of a dimension up to `limit`. `measure` gives the error of a history from a rougher one."""
     pencil, operators = equation.pencil, equation.at(0.0)
-    deflation = _stable(pencil, limit, runtime)
+    deflation = _stable(equation, limit, runtime)
 
     def states(rows: Array, last: float) -> Array:
         return equation.extended(pencil.states(rows) if len(rows) else rows, last)
 
     zero = equation.extended(np.zeros((1, equation.unknowns)), 1.0)
     source = pencil.loads(operators.drift(zero))
-    if deflation.is_fed(source):
-        raise fed(by_source=True)
-    if deflation.count and equation.noise_count and deflation.is_fed(pencil.loads(operators.perturb(zero)[:, 0])):
-        raise fed(by_source=False)
+    hidden, by_source = deflation.hides_decay(equation), deflation.is_fed(source)
+    may_be_fed = deflation.count and equation.noise_count
+    if by_source or (may_be_fed and deflation.is_fed(pencil.loads(operators.perturb(zero)[:, 0]))):
+        raise with_hidden_decay(fed(by_source)) if hidden else fed(by_source)
     start, resting = np.concatenate([equation.initial_mean[None], equation.initial_factor]), zero[:0]
     means = np.zeros((2, equation.unknowns))
     if deflation.count:
         rows = deflation.resting(pencil.rows(start))
         means[:], resting = rows[0], states(rows[1:], 0.0)
-    for _ in range(3 * bool(source.any())):  # the last correction measures the round-off
+    for _ in range(_CORRECTIONS if source.any() or (equation.gathers and means.any()) else 0):
         means[0] = means[1]
-        misfit = deflation.moving_loads(source + pencil.drift(means[1:]))
-        means[1:] += deflation.moving(deflation.solver(0.0)(misfit))
+        misfit = equation.misfit(means[1:]) if equation.gathers else source + pencil.drift(means[1:])
+        means[1:] += deflation.moving(deflation.solver(0.0)(deflation.moving_loads(misfit)))
     rough_mean, mean = states(means, 1.0)
 
     forcing = np.empty((0, equation.unknowns))
@@ -85,18 +85,29 @@ def steady_state(
             if error <= tolerance:
                 rank = len(recorder.history.entries["factor"][-1])
                 settings = {"error_estimate": max(error, _ROUND_OFF), "covariance_rank": rank}
-                return Outcome(recorder.times, recorder.history, settings)
+                if equation.readout.weights is not None and start[:, : equation.unknowns].any():
+                    recorder.history.note_slow_rate(slow_rate(deflation.slowest_rates(SLOW_MODES)))
+                return Outcome(recorder.times, recorder.history, settings, warnings=[HIDDEN_DECAY] if hidden else [])
     raise NumericalError(
         f"round-off limits the steady state in low rank to an error of about {error:.0e}. Raise method.tolerance."
     )
 
 
-def _stable(pencil: Pencil, limit: int, runtime: Runtime) -> Deflation:
+def _stable(equation: LinearSDE, limit: int, runtime: Runtime) -> Deflation:
     """The conserved integrals, once it is certain that all else decays."""
+    pencil = equation.pencil
+
+    def with_kernel() -> Deflation:
+        kernel = pencil.kernel()
+        return Deflation(pencil, kernel._replace(integrals=equation.sharpened(kernel.integrals)))
+
+    # Without a noise only the mean is solved for, which no mode of the grid's own can spoil by growing.
+    if equation.relaxes and not equation.noise_count:
+        return with_kernel()
     if pencil.dissipation(0.0):
         return Deflation(pencil, None)
     balanced = pencil.balanced()
-    deflation, known = (Deflation(pencil, pencil.kernel()), False) if balanced is pencil else deflated(balanced)
+    deflation, known = (with_kernel(), False) if balanced is pencil else deflated(balanced)
     if not (known or runtime.saving.recall("stable") or deflation.count == pencil.unknowns):
         search = Search(RationalSpace(deflation, limit), _MESSAGE_TOLERANCE, runtime)
         with search.space.saved_as("stability_space", runtime):
@@ -106,7 +117,9 @@ def _stable(pencil: Pencil, limit: int, runtime: Runtime) -> Deflation:
                 found = Rate(0.0, 0.0)  # round-off puts an undamped mode on either side of the bound
             if found is not None:
                 raise _instability(search, found)
-    return deflation if balanced is pencil else Deflation(pencil, pencil.kernel() if deflation.count else None)
+    if balanced is pencil:
+        return deflation
+    return with_kernel() if deflation.count else Deflation(pencil, None)
 
 
 def _instability(search: Search, found: Rate) -> NumericalError:
@@ -116,12 +129,14 @@ def _instability(search: Search, found: Rate) -> NumericalError:
     except HighRankError:
         if found.value <= found.error:
             raise
-        return NoSteadyState(str(unstable(found.value)).replace("has the growth rate", "has at least the growth rate"))
+        return unstable(found.value, is_least=True)
     if rate > error:
         return unstable(rate)
     # With a null vector that the noise touches, the moments may still have a limit. A dense solve can tell.
     undamped = not search.deflation.singular and -error <= rate and error <= _DOUBT * search.pencil.fastest
-    return unstable(0.0) if undamped else too_sensitive()
+    if undamped and not slow_rate(search.deflation.slowest_rates(SLOW_MODES)):  # a very slow decay is none of that
+        return unstable(0.0)
+    return too_sensitive()
 
 
 def _moments(

@@ -33,7 +33,7 @@ def products(rate: float, span: float, pairs: int, spans: int) -> int:
     return 2 * (_TAYLOR_TERMS + count - repeated)
 
 
-class _Pairs:
+class Pairs:
     """Symmetric (size, size) matrices as rows of their upper triangles, and maps on those."""
 
     def __init__(self, size: int) -> None:
@@ -57,7 +57,7 @@ class _Pairs:
 
 def by_squaring(equation: LinearSDE, moments: Moments, times: Sequence[float]) -> Iterator[tuple[float, Moments]]:
     """The moments at each of the rising `times`, from those at the first."""
-    operators, pairs, span = equation.at(0.0), _Pairs(equation.size), math.nan
+    operators, pairs, span = equation.at(0.0), Pairs(equation.size), math.nan
     units = wave_units(operators.drift_matrix)
     drift, noises = (each * (units / units[:, None]) for each in (operators.drift_matrix, operators.noise_matrices))
     for start, stop in zip(times, times[1:], strict=False):  # noqa: RUF007
@@ -71,7 +71,7 @@ def by_squaring(equation: LinearSDE, moments: Moments, times: Sequence[float]) -
         yield stop, moments
 
 
-def _over(span: float, drift: Array, noises: Array, pairs: _Pairs, spans: int) -> tuple[int, Array, Array, Array]:
+def _over(span: float, drift: Array, noises: Array, pairs: Pairs, spans: int) -> tuple[int, Array, Array, Array]:
     """The number of equal parts of the span; and for one of them exp(hL), E + D and D."""
     both = np.array([drift, np.eye(len(drift))])
     alone, noise = pairs.map(both, both[::-1]), pairs.map(noises, noises)

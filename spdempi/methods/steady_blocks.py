@@ -4,8 +4,9 @@
 the noises add while the rest decays. The remainder solves 𝒜X + 𝒩(m mᴴ + held) + G = 0, with the steady mean m.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -14,11 +15,14 @@ from spdempi.arrays import EPSILON, TINY, Array, adjoint, largest, product
 from spdempi.covariance.blocks import ROUND_OFF, Block, real_if_close
 from spdempi.methods.block_growth import growth_of
 from spdempi.methods.by_blocks import MARGIN, BlockEquations
-from spdempi.methods.null_waves import NullWaves
+from spdempi.methods.null_waves import NullWaves, count_of
 from spdempi.methods.splitting import Splitting, is_stable, solve
 from spdempi.methods.wave_drift import WaveDrift
 from spdempi.runtime.runtime import Runtime
-from spdempi.stepping.long_time import Growth, NoSteadyState, fed, unstable
+from spdempi.sde.equation import LinearSDE
+from spdempi.sde.pencil import sealed
+from spdempi.sde.waves import Waves
+from spdempi.stepping.long_time import Growth, NoSteadyState, fed, slow_rate, unstable
 
 _UNFED = 1e-12  # of a source or a noise: a smaller integral is the round-off of zero
 _QUOTED = 1e-7  # the accuracy of the growth rate in a refusal
@@ -30,6 +34,12 @@ class SteadyBlocks(BlockEquations):
     """The `times` are those of the start and of the steady state. Solve inside `established`."""
 
     _first: tuple[Array, float] | None = None
+
+    def __init__(self, equation: LinearSDE, waves: Waves, times: Sequence[float]) -> None:
+        if equation.leaks:  # an integral belongs to the wavevector 0
+            weights, waves = waves.to_waves(equation.leaks.of_drift)[:, 0].real, copy(waves)
+            vars(waves)["drift"] = np.concatenate([sealed(waves.drift[0].T, weights).T[None], waves.drift[1:]])
+        super().__init__(equation, waves, times)
 
     @cached_property
     def nulls(self) -> NullWaves:
@@ -207,7 +217,23 @@ class SteadyBlocks(BlockEquations):
         start, source = block.of_rows(self._start[None]), block.of_rows(self.source[None])
         parts = start, self.first(block), source, self._fed(block)
         seeds = sum((each / largest(each) for each in parts if each.any()), start=np.zeros(block.shape))
-        return growth_of(self.nulls, block, seeds, self.equation.additive, factored, accuracy, runtime)
+        found = growth_of(self.nulls, block, seeds, self.equation.additive, factored, accuracy, runtime)
+        return found._replace(hidden_decay=self.hides_decay)
+
+    @cached_property
+    def hides_decay(self) -> bool:
+        """Whether a null mode that is uniform along the homogeneous axes may really be a very slow one."""
+        if not (count := count_of(self._null[:1])):
+            return False
+        states, _, integrals = np.linalg.svd(self._null[0].real)
+        waves = np.zeros((2, count, self.waves.count, self.waves.inner), complex)
+        waves[:, :, 0] = integrals[:count], states.T[:count]
+        return self.equation.may_hide_decay(*self.waves.from_waves(waves).real)
+
+    @property
+    def slow_rate(self) -> float | None:
+        """That of the modes which are uniform along the homogeneous axes, if they have one."""
+        return slow_rate(np.linalg.eigvals(self.drift.matrices[0])) if self._start.any() else None
 
     def _unstable(self, factored: bool, runtime: Runtime) -> NoSteadyState:
         return unstable(self.growth(factored, _QUOTED, runtime).second_moment)

@@ -21,7 +21,7 @@ from spdempi.runtime.runtime import Runtime
 from spdempi.speeds import CALL, FLOP, TOUCH, eigh_seconds
 from spdempi.stepping.accuracy import FINEST_TOLERANCE
 from spdempi.stepping.history import Outcome
-from spdempi.stepping.long_time import Growth
+from spdempi.stepping.long_time import HIDDEN_DECAY, Growth
 
 _STEPS = 20  # of GMRES, if no noise has a derivative
 _STEPS_PER_POINT = 0.5  # along the longest axis, if one has: the noise then spreads the variance like a diffusion in k
@@ -29,7 +29,7 @@ _SOLVES_FOR_GROWTH = 4
 
 
 def plans(job: Job) -> list[Plan]:
-    if (waves := waves_wanted(job)) is None:
+    if (waves := waves_wanted(job)) is None or _would_leak(job):
         return []
     blocks = SteadyBlocks(job.equation, waves, job.times)
     seconds, factored, numbers = _cost_of_one(job, blocks)
@@ -37,7 +37,10 @@ def plans(job: Job) -> list[Plan]:
 
     def execute(runtime: Runtime, fallback_seconds: float) -> Outcome:
         with runtime.clock.timed("integration"), blocks.established(_accuracy(job), factored, runtime):
-            return plan.execute(runtime, fallback_seconds)
+            outcome = plan.execute(runtime, fallback_seconds)
+        outcome.history.note_slow_rate(blocks.slow_rate)
+        outcome.warnings += [HIDDEN_DECAY] if blocks.hides_decay else []
+        return outcome
 
     return [replace(plan, label="steady, blocks", seconds=plan.seconds + seconds, execute=execute)]
 
@@ -46,7 +49,7 @@ def growth_plans(job: Job, wanted: bool = False) -> list[GrowthPlan]:
     """Whichever method finds the moments; and if they are `wanted`, whatever the storage."""
     equation, method = job.equation, Method(storage=job.problem.method.storage)
     wanted = wanted or equation.only_waves or equation.unknowns >= smallest_for_blocks(method, Output())
-    if not wanted or (waves := equation.waves) is None:
+    if not wanted or (waves := equation.waves) is None or _would_leak(job):
         return []
     blocks = SteadyBlocks(job.equation, waves, job.times)
     seconds, factored, numbers = _cost_of_one(job, blocks)
@@ -64,6 +67,13 @@ def growth_plans(job: Job, wanted: bool = False) -> list[GrowthPlan]:
         return growth
 
     return [GrowthPlan("blocks", _SOLVES_FOR_GROWTH * seconds, Memory(0, 8.0 * numbers), execute)]
+
+
+def _would_leak(job: Job) -> bool:
+    """Whether the noises have leaks on this grid, which blocks do not seal, and another storage is allowed."""
+    equation = job.equation
+    needed = job.problem.method.storage == "blocks" or equation.only_waves
+    return not (needed or equation.additive) and bool(equation.leaks)
 
 
 def _accuracy(job: Job) -> float:

@@ -31,15 +31,16 @@ def plans(job: Job) -> list[Plan]:
         outcome = Outcome(job.times, History())
         with runtime.clock.timed("integration"), runtime.alone() as on_root:
             if on_root:
-                moments, error, warnings = steady_state(equation, _accuracy(job, seconds), runtime)
+                moments, error, slow_rate, warnings = steady_state(equation, _accuracy(job, seconds), runtime)
                 if not error <= job.tolerance:
                     raise _out_of_reach("steady state", error, "close to losing its stability")
                 require_finite(math.inf, *moments)
                 recorder = job.new_recorder()
                 recorder.add_dense(*Moments.initial(equation.initial_mean, equation.initial_factor))
                 recorder.add_dense(*moments)
+                recorder.history.note_slow_rate(slow_rate)
                 settings = {"error_estimate": max(error, FINEST_TOLERANCE / 10), "integrator": "Lyapunov"}
-                outcome = Outcome(job.times, recorder.history, settings, warnings=warnings)
+                outcome = Outcome(job.times, recorder.history, settings, warnings=list(warnings))
         return outcome
 
     memory = Memory(0.0, _bytes(job) + history_bytes(job, equation.size**2, 1))

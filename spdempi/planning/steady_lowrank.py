@@ -5,12 +5,14 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from spdempi.errors import InputError, NumericalError
+from spdempi.methods.deflation import Deflation
 from spdempi.methods.rational_space import HighRankError
 from spdempi.methods.sparse_growth import growth_rates
 from spdempi.methods.sparse_steady import steady_state
 from spdempi.planning.job import Job
 from spdempi.planning.plan import GrowthPlan, Memory, Plan
 from spdempi.runtime.runtime import Runtime
+from spdempi.sde.equation import LinearSDE
 from spdempi.speeds import FLOP, eigh_seconds
 from spdempi.stepping.answers import gap_between
 from spdempi.stepping.history import History, Outcome
@@ -30,7 +32,7 @@ _LEAST_SECONDS = 0.03
 def plans(job: Job) -> list[Plan]:
     equation, chosen = job.equation, job.problem.method.storage == "lowrank"
     expected = _PER_DIRECTION * equation.noise_count + _PER_NOISE * (not equation.additive)
-    if not chosen and (equation.unknowns < _SMALLEST or expected > 4 * _largest(job)):
+    if not chosen and (equation.unknowns < _SMALLEST or expected > 4 * _largest(job) or _would_leak(equation)):
         return []
     if equation.white and equation.noise_count > _largest(job):
         raise InputError(
@@ -62,13 +64,17 @@ def plans(job: Job) -> list[Plan]:
 
 def growth_plans(job: Job) -> list[GrowthPlan]:
     equation, limit = job.equation, _largest(job)
-    if equation.unknowns < _SMALLEST:
+    if equation.unknowns < _SMALLEST or _would_leak(equation):
         return []
     expected = min(_FOR_GROWTH + 2 * _PER_NOISE * (not equation.additive), limit)
 
     def find(runtime: Runtime) -> Growth:
         with runtime.clock.timed("growth_rate"):
-            return growth_rates(equation.pencil, limit, job.tolerance, runtime)
+            growth = growth_rates(equation.pencil, limit, job.tolerance, runtime)
+            if not (growth.conserved or growth.held_at_zero):
+                return growth
+            own = Deflation(equation.pencil, equation.pencil.kernel())  # the search may have scaled the unknowns
+            return growth._replace(hidden_decay=own.hides_decay(equation))
 
     def execute(runtime: Runtime) -> Growth:
         refusal = (
@@ -79,6 +85,11 @@ def growth_plans(job: Job) -> list[GrowthPlan]:
         return growth
 
     return [GrowthPlan("lowrank", 4 * _seconds(job, expected), _memory(job, expected), execute)]
+
+
+def _would_leak(equation: LinearSDE) -> bool:
+    """Whether the grid has leaks that dense matrices seal and its pencil does not."""
+    return bool(equation.leaks and not equation.pencil.leaks)
 
 
 def _on_root(work: Callable[[], T], runtime: Runtime, if_rank_is_high: str) -> T | None:

@@ -15,7 +15,7 @@ import numpy as np
 from spdempi.arrays import Array
 from spdempi.sde.dynamics import DenseDynamics, Dynamics, Window
 from spdempi.sde.operators import Operators
-from spdempi.sde.pencil import Pencil, Solver, by_parts, singular_shift
+from spdempi.sde.pencil import Leaks, Pencil, Solver, by_parts, sealed, singular_shift
 from spdempi.sde.readout import Readout
 from spdempi.sde.waves import Waves
 
@@ -174,9 +174,39 @@ class LinearSDE(ABC):
         """The equation by wavevector, if it is homogeneous along some axes and does not depend on time."""
         return None
 
-    def leaking_integral(self) -> tuple[Array, bool] | None:
-        """The weights of an integral that the exact drift conserves and L only nearly, and if the noises do too."""
+    @property
+    def leaks(self) -> Leaks | None:
+        """The integrals that the equation conserves, if its L lets some of them leak."""
         return None
+
+    def sharpened(self, integrals: Array) -> Array:
+        """Those found numerically, as orthonormal (count, unknowns) rows; or the exact ones, if its form gives all.
+
+        Round-off mixes a numerical one with the weight of any very slow mode.
+        """
+        return integrals
+
+    @property
+    def gathers(self) -> bool:
+        """Whether the drift conserves an integral, and yet piles up a uniform field, as Fokker and Planck's does."""
+        return False
+
+    def misfit(self, states: Array) -> Array:
+        """The drift of (count, unknowns) states, with its sources and without any leak: zero for the steady mean.
+
+        If the drift `gathers`, its matrix would move the solution between two wells by its round-off. This does not.
+        """
+        changes = self.at(0.0).drift(self.extended(states, 1.0))[:, : self.unknowns]
+        return sealed(changes, self.leaks.of_drift) if self.leaks else changes
+
+    @property
+    def relaxes(self) -> bool:
+        """Whether its form alone shows that every mode of the exact drift decays, but for one conserved integral."""
+        return False
+
+    def may_hide_decay(self, integrals: Array, states: Array) -> bool:
+        """Whether some of L's modes at rest, given by (count, unknowns) rows, may only be slower than its round-off."""
+        return False
 
     def smooth_pieces(self, accuracy: float) -> list[float]:
         """Rising times up to `end`, between which the coefficients are polynomials in t to that `accuracy`."""

@@ -21,6 +21,22 @@ class Kernel(NamedTuple):
     solve: Solver
 
 
+class Leaks(NamedTuple):
+    """The weights of integrals, as orthonormal states: those that the exact drift conserves, and that the noises keep.
+
+    Left alone, a grid's slight leak would drain or swell the whole solution in infinite time. So the long-time solvers
+    *seal* it: they project these weights out of whatever L, or each M_k, gives.
+    """
+
+    of_drift: Array
+    of_noises: Array
+
+
+def sealed(changes: Array, weights: Array) -> Array:
+    """(..., unknowns) changes of a state, without what they add to the integrals with these orthonormal weights."""
+    return changes - changes @ weights.T @ weights if len(weights) else changes
+
+
 class Pencil(ABC):
     """Its *rows* u are coordinates in which no step needs E⁻¹, and a state's squared norm is uᵀEu. A *load* is a
     right-hand side, such as Au. Both have the shape (batch, unknowns). The diagonal of E is 1.
@@ -31,6 +47,8 @@ class Pencil(ABC):
     unknowns: int
     noise_count: int
     fastest: float
+    leaks: Leaks | None = None
+    """Those that it has sealed."""
 
     @abstractmethod
     def rows(self, states: Array) -> Array: ...

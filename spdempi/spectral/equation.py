@@ -129,7 +129,7 @@ class SpectralSDE(GridSDE):
         from spdempi.matrices.pencil import SparsePencil  # these import SciPy
         from spdempi.spectral.assembled import assembled
 
-        return SparsePencil(assembled(self, self.at(0.0)))
+        return SparsePencil(assembled(self, self.at(0.0)), self.leaks)
 
     @property
     def _drift_is_steady(self) -> bool:
@@ -163,20 +163,29 @@ class SpectralSDE(GridSDE):
     def work(self) -> Work:
         return traits.work(self.grid, self.at(0.0), self.time_dependent, bool(self._blender))
 
+    @property
+    def relaxes(self) -> bool:
+        """A drift that conserves the integral of u is Fokker and Planck's, and so lets no mode grow. None oscillates
+        for ever if u diffuses along each axis, or along all but one and the speed along that varies across it.
+        """
+        chains, dims = self.at(0.0).drift_terms.chains, set(self.grid.bases)
+        if not len(self.conserved.of_drift) or any(len(set(chain.dims)) > 1 for chain in chains):
+            return False
+
+        def coefficient(*along: int) -> Array:
+            return np.asarray(
+                sum((chain.leading for chain in chains if chain.dims == along), np.zeros(self.grid.site_shape))
+            )
+
+        diffusing = {dim for dim in dims if coefficient(dim, dim).min() > 0}
+        if len(dims - diffusing) != 1:
+            return dims == diffusing
+        (carried,) = dims - diffusing
+        return bool(diffusing) and bool(np.ptp(coefficient(carried), axis=tuple(diffusing)).min() > 0)
+
     def test_state(self) -> Array:
         smooth = reduce(np.add.outer, self.grid.degrees).ravel() <= _TEST_DEGREE
         return self.extended(self.grid.from_modes(smooth * scrambled(1, self.unknowns)), 1.0)
-
-    def leaking_integral(self) -> tuple[Array, bool] | None:
-        """A divergence conserves the integral of u on a whole line, but the grid loses what reaches its last nodes."""
-
-        def is_divergence(operator: Operator) -> bool:
-            return all(chain.dims and not np.ptp(chain.outer, axis=chain.dims[0]).any() for chain in operator.chains)
-
-        operators = self.at(0.0)
-        if {axis.kind for axis in self.pde.axes} - {"periodic"} != {"line"} or not is_divergence(operators.drift_terms):
-            return None
-        return self.grid.states(np.ones(self.grid.shape)), all(map(is_divergence, operators.noises))
 
 
 def sampled_operator(entry: Noise, grid: Grid, time: float, load: Callable[..., Array] | None = None) -> Operator:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spdempi.arrays import Array
+from spdempi.arrays import Array, largest, scrambled
 from spdempi.problem.delta import delta_axes
 from spdempi.problem.equation import Noise
 from spdempi.problem.forms import plain_data
@@ -15,11 +15,13 @@ from spdempi.problem.problem import Pde
 from spdempi.problem.settings import Time
 from spdempi.problem.tree import ONE, Node, multiply
 from spdempi.sde.equation import LinearSDE
+from spdempi.sde.pencil import Leaks, sealed
 from spdempi.spectral.grid import Grid
 from spdempi.spectral.sampling import projected, sample
 from spdempi.spectral.timeline import smooth_pieces
 
 _SURVEYED_TIMES, _ON_LARGE_GRIDS, _LARGE_GRID = 65, 9, 10**5
+_TIGHT = 1e-13  # of what the drift does to a rough state: a smaller change of an integral is round-off
 
 
 class Projected(NamedTuple):
@@ -105,6 +107,49 @@ class GridSDE(LinearSDE):
         fine, factor = self.quadratures.get(whole or node, Projected(self.grid, ONE))
         node = node if factor.equals(1) else multiply(node, factor)
         return projected(sample(key, node, fine, **variables), fine, self.grid)
+
+    @cached_property
+    def conserved(self) -> Leaks:
+        """The integrals that the equation conserves by its form."""
+        from spdempi.spectral.conservation import conserved_sums  # only the long-time questions need it
+
+        return Leaks(*map(self._integrals, conserved_sums(self.pde, self.grid)))
+
+    @cached_property
+    def gathers(self) -> bool:
+        if not len(weights := self.conserved.of_drift):
+            return False
+        changes = self.at(0.0).drift(self.extended(weights, 0.0))[:, : self.unknowns]
+        uneven = sealed(changes, self._integrals(np.eye(len(self.pde.equation.fields))))
+        return largest(uneven) > _TIGHT * self.rates.fastest * largest(weights)
+
+    @cached_property
+    def leaks(self) -> Leaks | None:
+        """A grid loses what reaches its last nodes toward infinity, and part of any flux not typed as a divergence."""
+        of_drift, of_noises = self.conserved
+        if not len(of_drift):
+            return None
+        operators, probes = self.at(0.0), self.extended(scrambled(2, self.unknowns), 0.0)
+        for weights, apply in ((of_drift, operators.drift), (of_noises, operators.perturb)):
+            changes = apply(probes)[..., : self.unknowns]
+            if largest(changes @ weights.T) > _TIGHT * largest(changes):
+                return Leaks(of_drift, of_noises)
+        return None
+
+    def sharpened(self, integrals: Array) -> Array:
+        return self.conserved.of_drift if 0 < len(integrals) == len(self.conserved.of_drift) else integrals
+
+    def _integrals(self, sums: Array) -> Array:
+        """Orthonormal states whose products with a state are these (count, fields) sums of its fields' integrals."""
+        sums = np.concatenate([sums, 1j * sums]).conj() if self.pde.equation.is_complex else sums.real
+        ones = np.ones(self.grid.site_shape)
+        states = [self._states_of([weight * ones for weight in weights], ()) for weights in sums]
+        return np.asarray(np.linalg.qr(np.reshape(states, (len(sums), self.unknowns)).T)[0].T)
+
+    def may_hide_decay(self, integrals: Array, states: Array) -> bool:
+        from spdempi.spectral.hidden_decay import may_hide_decay
+
+        return may_hide_decay(self.pde, self.grid, self.readout, self.rates.fastest, integrals, states)
 
     @property
     def surveyed_times(self) -> list[float]:

@@ -15,6 +15,7 @@ from spdempi.sde.readout import Readout
 
 ANSWER, GAIN = "answer ", "gain "  # before the name of an answer; see `Observer`
 GROWTH_RATES = "growth rates"  # the answer that holds both
+SLOW_RATE = "slow rate"  # the entry of a steady state that hangs on one very slow mode, which a grid easily gets wrong
 FIELDS = "fields"  # the entry whose length is the number of fields, if there are several
 _UNEVEN = ("covariance", "factor", "factor_weights")  # too large to stack, or of changing shape
 
@@ -71,7 +72,7 @@ class History:
     @property
     def compared(self) -> list[str]:
         """The entries by which the error of a solve is judged."""
-        fields = ("mean", "variance", *((FIELDS, "lost") if FIELDS in self else ()))
+        fields = ("mean", "variance", SLOW_RATE, *((FIELDS, "lost") if FIELDS in self else ()))
         return [name for name in self.entries if name in fields or name.startswith((ANSWER, GAIN))]
 
     @property
@@ -94,6 +95,14 @@ class History:
         part = History()
         part.entries = {name: self.entries[name] for name in names}
         return part
+
+    def note_slow_rate(self, rate: float | None) -> None:
+        if rate is not None:
+            self.add(**{SLOW_RATE: np.array(rate)})
+
+    @property
+    def slow_rate(self) -> float | None:
+        return float(self.entries[SLOW_RATE][0]) if SLOW_RATE in self else None
 
     def add_answers(self, answers: Parts, gains: Parts) -> None:
         self.add(**{ANSWER + name: each for name, each in answers.items()})
