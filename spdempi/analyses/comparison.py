@@ -13,6 +13,9 @@ from spdempi.stepping.accuracy import differences, relative_error
 from spdempi.stepping.answers import answer_errors, change_between
 from spdempi.stepping.history import ANSWER, History
 
+# A steady state may hang on a very slow mode. If its rate changes by more, two grids may agree on a wrong balance.
+_SETTLED = 0.3
+
 
 class Difference(NamedTuple):
     """Relative errors. If the solution `is_rough`, that of its variance stands apart, and is not in the `overall`."""
@@ -36,6 +39,7 @@ def difference(setup: Setup, history: History, before: History, coarser: State) 
         *(setup.discretization.transferred(history[name], coarser) for name in ("mean", "variance"))
     )
     changes = {name: _change(setup, name, history[ANSWER + name], before, coarser) for name in history.answers}
+    slow_before = before.slow_rate
     if readout.is_complex:  # the variances of the two parts oscillate with the phase, and only their sum is shown
         here, before = _in_moduli(here), _in_moduli(before)
     of_fields = differences(here, before)
@@ -44,6 +48,8 @@ def difference(setup: Setup, history: History, before: History, coarser: State) 
     errors = answer_errors(history, setup.goal, changes)
     of_answers, worst = max(((margin * error.lenient, name) for name, error in errors.items()), default=(0.0, ""))
     whole = margin * relative_error(here, setup.goal, of_fields).lenient
+    if history.slow_rate and not math.isclose(history.slow_rate, slow_before or 0.0, rel_tol=_SETTLED):
+        return Difference(max(whole, of_answers, 1.0), of_answers, worst)
     if not is_rough(setup, history):
         return Difference(max(whole, of_answers), of_answers, worst)
     # A mean that is nothing but round-off beside the variance still counts as zero.

@@ -39,7 +39,7 @@ def build_result(setup: Setup, outcome: Outcome, clock: Clock, started: float) -
         else:
             with_covariance = setup.planning.job.covariance_output != "none"
             datasets = _with_moments(datasets, equation, outcome, with_covariance)
-            datasets |= _modes(equation, outcome.history, problem.output.modes, setup.job.units)
+            datasets |= _modes(equation, outcome.history, problem.output.modes, setup.job.units) | outcome.datasets
             if not problem.steady:
                 account_for_round_off(equation, outcome, setup.tolerance)
             datasets |= _answers(setup, outcome.history)
@@ -196,5 +196,5 @@ def _with_moments(
         }
         datasets |= {"covariance_time": datasets["time"][-len(covariance) :], "covariance": covariance}
     if "propagator/basis" in outcome.datasets:
-        return datasets | outcome.datasets | {"propagator/basis": readout.joined(outcome.datasets["propagator/basis"])}
-    return datasets | outcome.datasets
+        outcome.datasets["propagator/basis"] = readout.joined(outcome.datasets["propagator/basis"])
+    return datasets

@@ -18,7 +18,7 @@ from spdempi.stepping.accuracy import FINEST_TOLERANCE, ROUND_OFF_FIELD, differe
 from spdempi.stepping.alarms import UnstableError
 from spdempi.stepping.answers import answer_changes, answer_errors, leverages
 from spdempi.stepping.history import ANSWER, GAIN, GROWTH_RATES, History, Outcome
-from spdempi.stepping.long_time import Growth, NoSteadyState
+from spdempi.stepping.long_time import HIDDEN_DECAY, Growth, NoSteadyState
 
 _TIGHTENING = 30  # of the tolerance, from one solve to the next, so that their difference is the first one's error
 _LAG_SHARE = 1e-3  # of the tolerance, for carrying the covariance over a lag, which costs little
@@ -53,7 +53,7 @@ def _with_growth_rates(setup: Setup, runtime: Runtime) -> Outcome:
     saved, equation = runtime.saving.recall("growth rates"), setup.growth_job.equation
     if saved or equation not in setup.known_growth:
         growth = Growth(*saved["found"].tolist()) if saved else growth_rates(setup.growth_job, runtime)
-        setup.known_growth = {equation: growth}
+        setup.known_growth = {equation: growth.at_least(*setup.discretization.least_rates)}
     growth = setup.known_growth[equation]
     if growth.conserved:
         runtime.reporter.notice(
@@ -66,6 +66,8 @@ def _with_growth_rates(setup: Setup, runtime: Runtime) -> Outcome:
             "growth_rate is about 0 and cannot be less, since it counts a mode that the drift leaves at rest, such as "
             "a uniform magnetic field, even if your start has none of it. To see if all else decays, watch the energy."
         )
+    if growth.hidden_decay and HIDDEN_DECAY not in outcome.warnings:
+        outcome.warnings.append(HIDDEN_DECAY)
     rates = np.array([growth.second_moment, growth.mean])
     outcome.datasets |= {"growth_rate": np.array(rates[0]), "mean_growth_rate": np.array(rates[1])}
     finite = np.nan_to_num(rates, neginf=0)
@@ -80,7 +82,7 @@ def _to_tolerance(setup: Setup, runtime: Runtime) -> Outcome:
     tolerance, its error is measured instead, by solving again more exactly.
     """
     fields = setup.job.equation.readout.names if setup.job.equation.readout.names[1:] else ()
-    if not ((setup.job.observer or fields) and setup.discretization.checks):  # a trial grid needs no estimate
+    if not (setup.job.observer or fields):
         return _solved(setup, setup.first_tolerance, runtime)
     saved, world, allowed = runtime.saving.recall("answers"), runtime.world, setup.job.tolerance
     tolerance, before = float(saved.get("tolerance", setup.first_tolerance)), Outcome.restored(saved, "before")
@@ -98,7 +100,8 @@ def _to_tolerance(setup: Setup, runtime: Runtime) -> Outcome:
                     continue
                 else:
                     raise
-            if not world.broadcast("error_estimate" in outcome.settings and "samples" not in outcome.settings):
+            is_estimated = world.broadcast("error_estimate" in outcome.settings and "samples" not in outcome.settings)
+            if not (is_estimated and setup.discretization.checks):  # a trial grid needs no estimate
                 return outcome
             worst, name = world.on_root(partial(_worst_error, outcome, before, fields, allowed))
             if worst <= allowed or tolerance <= FINEST_TOLERANCE:

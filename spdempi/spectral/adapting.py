@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from spdempi import limits
 from spdempi.arrays import TINY, Array, largest
 from spdempi.problem.domain import Axis
 from spdempi.spectral.bases.basis import Basis
@@ -20,12 +22,15 @@ from spdempi.spectral.fitting import (
     fitted_elements,
     with_tails,
 )
+from spdempi.spectral.growing_places import NODES_ACROSS, Need
 from spdempi.spectral.profile import Profile
 from spdempi.spectral.tails import tails
 
 GROWTH = 1.35  # of every degree, in a grid that is to check the one before
 _UNRESOLVED = 0.02  # with a larger error, the coefficients do not yet tell the degree that is needed
 _GRADING = 0.15  # of an element's width: where it is cut if the trouble lies at one end
+_TAIL = 2 * NODES_ACROSS  # spacings beyond its place, over which a mode fades
+_FURTHER = 0.4  # of an unbounded axis's finite part, by which it grows at an end
 _HIGH_ORDER_NODES = 64  # of an element. Round-off grows like its width to minus the order, so it stays wide.
 
 
@@ -83,13 +88,27 @@ def adapted(basis: Basis, fields: Sequence[Array], dim: int, profiles: Sequence[
         else:
             counts.append(wanted)
         edges.append(high)
+    finer = with_tails(axis, edges, counts)
     for end in [end for end in (0, -1) if math.isinf(axis.interval[end]) and errors[end] > negligible]:
-        reach = length * (1 if errors[end] > _UNRESOLVED else 0.4)
-        span = (edges[0] - reach, edges[0]) if end == 0 else (edges[-1], edges[-1] + reach)
-        more, nodes = fitted_elements(replace(axis, breaks=()), profiles, span, goal, axis.points)
-        nodes = [max(each, 2 * FEWEST_NODES) for each in nodes]
-        edges, counts = (more[:-1] + edges, nodes + counts) if end == 0 else (edges + more[1:], counts + nodes)
-    return raised(with_tails(axis, edges, counts), order)
+        finer = _reaching(finer, end, length * (1 if errors[end] > _UNRESOLVED else _FURTHER), profiles, goal)
+    return raised(finer, order)
+
+
+def _finite_part(axis: Axis) -> tuple[list[float], list[int]]:
+    """The edges and the counts of nodes of the elements that do not reach to infinity."""
+    edges = [edge for edge in axis.edges if math.isfinite(edge)]
+    return edges, np.array(axis.counts)[np.isfinite(np.diff(axis.edges))].tolist()
+
+
+def _reaching(axis: Axis, end: int, distance: float, profiles: Sequence[Profile], goal: float) -> Axis:
+    """With more elements, which hold the data for that `distance` further toward the infinite `end`, 0 or -1."""
+    edges, counts = _finite_part(axis)
+    span = (edges[0] - distance, edges[0]) if end == 0 else (edges[-1], edges[-1] + distance)
+    more, nodes = fitted_elements(replace(axis, breaks=()), profiles, span, goal, axis.points)
+    nodes = [max(count, 2 * FEWEST_NODES) for count in nodes]
+    if end == 0:
+        return with_tails(axis, more[:-1] + edges, nodes + counts)
+    return with_tails(axis, edges + more[1:], counts + nodes)
 
 
 def is_at_its_finest(basis: Basis, errors: Array) -> bool:
@@ -120,14 +139,42 @@ def _trouble(basis: Elements, fields: Sequence[Array], dim: int, index: int) -> 
     return 0.5
 
 
-def doubled(axis: Axis) -> Axis:
-    """Twice the nodes everywhere."""
+def doubled(axis: Axis, profiles: Sequence[Profile], goal: float) -> Axis:
+    """Twice the nodes everywhere, and a further reach toward infinity."""
     if not axis.counts:
         return replace(axis, points=2 * axis.points)
-    edges, counts = (
-        [each for each in axis.edges if math.isfinite(each)],
-        np.array(axis.counts)[np.isfinite(np.diff(axis.edges))],
-    )
-    if counts.max() <= MOST_NODES / 2:
-        return with_tails(axis, edges, list(2 * counts))
-    return with_tails(axis, sorted([*edges, *np.convolve(edges, [0.5, 0.5], "valid")]), list(np.repeat(counts, 2)))
+    edges, counts = _finite_part(axis)
+    if max(counts) <= MOST_NODES / 2:
+        finer = with_tails(axis, edges, [2 * count for count in counts])
+    else:
+        finer = with_tails(axis, sorted([*edges, *np.convolve(edges, [0.5, 0.5], "valid")]), list(np.repeat(counts, 2)))
+    for end in [end for end in (0, -1) if math.isinf(axis.interval[end])]:
+        finer = _reaching(finer, end, _FURTHER * (edges[-1] - edges[0]), profiles, goal)
+    return finer
+
+
+def holding(axis: Axis, need: Need, profiles: Sequence[Profile], goal: float, order: int) -> Axis:
+    """The axis with the reach and the nodes that a mode needs. Away from it, the nodes may thin out geometrically."""
+    if not axis.counts:
+        return replace(axis, points=max(axis.points, fast_size(np.ptp(axis.interval) / need.spacing)))
+    wider, (edges, _) = axis, _finite_part(axis)
+    margin = min(need.high - need.low, _TAIL * need.spacing)
+    for end, beyond in ((0, edges[0] - need.low), (-1, need.high - edges[-1])):
+        if math.isinf(axis.interval[end]) and beyond > -margin / 2:
+            wider = _reaching(wider, end, beyond + margin, profiles, goal)
+    edges, counts = _finite_part(wider)
+    pending = [(*ends, count) for ends, count in zip(pairwise(edges), counts, strict=True)]
+    pieces: dict[float, int] = {}
+    while pending and len(pieces) < limits.NONPERIODIC_AXIS_POINTS:
+        low, high, count = pending.pop()
+        distance = max(need.low - high, low - need.high, 0.0)
+        wanted = 1 + math.ceil((high - low) / (need.spacing + distance / NODES_ACROSS))
+        if wanted <= max(count, MOST_NODES) or high - low < NARROWEST * (edges[-1] - edges[0]):
+            pieces[low] = max(count, min(wanted, MOST_NODES))
+        else:
+            middle, half = cut_near((low + high) / 2, low, high, profiles), max(math.ceil(0.7 * count), FEWEST_NODES)
+            pending += [(low, middle, half), (middle, high, half)]
+    pieces |= {low: count for low, _, count in pending}
+    lows = sorted(pieces)
+    finer = raised(with_tails(axis, [*lows, edges[-1]], [pieces[low] for low in lows]), order)
+    return axis if finer.points == axis.points else finer

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,16 @@ from spdempi.problem.settings import Time
 from spdempi.problem.units import Units, pde_in_units, units_for
 from spdempi.runtime.saving import State
 from spdempi.runtime.world import World
-from spdempi.spectral.adapting import GROWTH, Aim, adapted, doubled, errors_by_element, is_at_its_finest, raised
+from spdempi.spectral.adapting import (
+    GROWTH,
+    Aim,
+    adapted,
+    doubled,
+    errors_by_element,
+    holding,
+    is_at_its_finest,
+    raised,
+)
 from spdempi.spectral.bases import basis_for
 from spdempi.spectral.data import data_of, givens
 from spdempi.spectral.examination import Asked, Surveyed
@@ -27,10 +37,12 @@ from spdempi.spectral.on_grid import OnGrid
 from spdempi.spectral.poles import require_integrable
 from spdempi.spectral.profiling import profiles
 from spdempi.spectral.sizes import Magnitudes
+from spdempi.spectral.stability import Stability
 from spdempi.spectral.tails import telling_fields
 from spdempi.spectral.wall_checks import with_open_ends
 from spdempi.stepping.discretization import Discretization
 from spdempi.stepping.history import History
+from spdempi.stepping.long_time import Growth
 from spdempi.stepping.schedule import output_times
 
 _NEAR = 30  # times the goal: with a smaller error in its coefficients, a grid is worth checking
@@ -40,6 +52,8 @@ _OFFSET_SHARE = 1e-3  # of the mean's largest value: a smaller variation gets fe
 _SLOW_ORDER, _EVIDENCE = 3, 3  # an error that falls more slowly while the unknowns grow so many times is algebraic
 _ROUGH_ORDER = 2  # under white noise, an error that falls more slowly will never fall faster
 _MOST_GROWTH, _MOST_GRIDS = 8, 40  # of the unknowns, that an algebraic error is worth; and a bound for safety
+_MOST_SEARCHES = 12  # grids that follow a mode; each brings its rate about ten times nearer to the highest
+_FOR_UNSETTLED = 2  # times the cheap unknowns: an instability whose rate still changes is followed so far
 _MOST_CHECKS = 3  # grids that look fine enough and yet disagree; then the cause is not their resolution
 _CHEAP = {1: 300, 2: 4000, 3: 20000}  # unknowns by the number of axes, up to which a grid is always tried
 _LOST, _FOR_WAVES = 1e-2, 2  # a wave has a larger error until the grid holds it; then that many times more are tried
@@ -81,8 +95,9 @@ def discretized(
     surveyed = Surveyed(
         with_open_ends(pde, spans), typed.equation, time, tolerance, spans, found, world, memory, blocks_from, asked
     )
+    stability = Stability(surveyed) if asked.steady or asked.growth else None
     if all(axis.points for axis in pde.axes):
-        return OnGrid(surveyed, surveyed.pde.axes)
+        return OnGrid(surveyed, surveyed.pde.axes, stability)
     for given in [each for datum in data_of(pde, 0.0) for each in givens(datum.node) if not callable(each.content)]:
         raise InputError(
             f"{given.key}: an array needs the points of every axis. Give them, or give a function instead."
@@ -94,11 +109,16 @@ def discretized(
         return raised(fit, _order(pde, axis))
 
     axes = [axis if axis.points else first(axis) for axis in surveyed.pde.axes]
-    return ChosenGrid(surveyed, goal, _state_of(axes) | {"trail": np.empty((0, 2)), "checks": False, "last": False})
+    state = _state_of(axes) | {"trail": np.empty((0, 2)), "checks": False, "last": False}
+    return ChosenGrid(surveyed, goal, state, stability)
 
 
 def _order(pde: Pde, axis: Axis) -> int:
     return max(pde.equation.orders(axis.name).values(), default=0)
+
+
+def _is_allowed(axis: Axis) -> bool:
+    return axis.points <= (limits.NONPERIODIC_AXIS_POINTS if axis.counts else limits.GRID_POINTS)
 
 
 def _state_of(axes: Sequence[Axis]) -> dict[str, object]:
@@ -128,8 +148,8 @@ class ChosenGrid(OnGrid):
     adaptive = True
     margin = 1 / (GROWTH - 1)  # right for an error that falls like 1/points, and cautious for any faster one
 
-    def __init__(self, surveyed: Surveyed, goal: float, state: State) -> None:
-        super().__init__(surveyed, _axes_of(state, surveyed.pde.axes))
+    def __init__(self, surveyed: Surveyed, goal: float, state: State, stability: Stability | None) -> None:
+        super().__init__(surveyed, _axes_of(state, surveyed.pde.axes), stability)
         self.goal, self._state, self.checks = goal, dict(state), bool(state["checks"])
         self._chosen = [dim for dim in self.grid.bases if not surveyed.pde.axes[dim].points]
         small = self.whole.size <= (_DENSE_ADDITIVE if self.whole.additive else _SMALL)
@@ -154,16 +174,39 @@ class ChosenGrid(OnGrid):
         return self._state
 
     def with_state(self, state: State) -> Discretization:
-        return ChosenGrid(self.surveyed, self.goal, state)
+        return ChosenGrid(self.surveyed, self.goal, state, self.stability)
 
-    def state_after_failure(self, unstable: bool) -> State | None:
+    def state_for_modes(self, growth: Growth | None) -> State | None:
+        searches = int(self._state.get("searches", 0))
+        if self.stability is None or searches >= _MOST_SEARCHES:
+            return None
+        needs, axes = self.stability.needs(growth, self.goal), {axis.name: axis for axis in self.grid.axes}
+        for need in [*needs, *(self.stability.wells if self.whole.gathers else [])]:
+            if self.grid.dims[need.axis] in self._chosen:
+                axis, profiles = axes[need.axis], self.surveyed.along(need.axis)
+                finer = holding(axis, need, profiles, self.goal, _order(self.surveyed.pde, axis))
+                axes[need.axis] = finer if _is_allowed(finer) else axis
+        if all(axes[axis.name].points == axis.points for axis in self.grid.axes):
+            return None
+        return self._moved_to(list(axes.values())) | {"searches": searches + 1}
+
+    def state_after_failure(self, unstable: bool, is_unsettled: bool = False) -> State | None:
         """A projection may fail where the whole does not, and a grid that misses a layer may be unstable."""
         if "basis" in self._state:
             return self.plain_state()
-        if not unstable or self.grid.unknowns > _CHEAP[len(self.grid.shape)] / 2:
+        most = _CHEAP[len(self.grid.shape)] * (_FOR_UNSETTLED if is_unsettled else 0.5)
+        if not unstable or self.grid.unknowns > most:
             return None
-        axes = [doubled(basis.axis) if dim in self._chosen else basis.axis for dim, basis in self.grid.bases.items()]
-        return self._state | _state_of(axes) | {"checks": False}
+        axes = [
+            doubled(basis.axis, self.surveyed.along(basis.axis.name), self.goal) if dim in self._chosen else basis.axis
+            for dim, basis in self.grid.bases.items()
+        ]
+        return self._moved_to(axes) if all(map(_is_allowed, axes)) else None
+
+    def _moved_to(self, axes: Sequence[Axis]) -> dict[str, Any]:
+        """The state of a grid that is not chosen for the solution's error, and so checks nothing."""
+        kept = {name: entry for name, entry in self._state.items() if name != "basis"}
+        return kept | _state_of(axes) | {"checks": False, "rechecks": False}
 
     def plain_state(self) -> State:
         return {name: each for name, each in self._state.items() if name != "basis"} | {"whole": True}
@@ -195,9 +238,9 @@ class ChosenGrid(OnGrid):
             else basis.axis
             for dim, basis in self.grid.bases.items()
         ]
-        if any(axis.counts and axis.points > limits.NONPERIODIC_AXIS_POINTS for axis in axes):
+        if not all(map(_is_allowed, axes)):
             return None
-        kept = {"whole": True} if self._state.get("whole", False) else {}
+        kept = {name: self._state[name] for name in ("whole", "searches") if name in self._state}
         progress = {"trail": trail, "checks": checks and not singular, "rechecks": checks and self.checks, "last": last}
         return _state_of(axes) | kept | progress
 
@@ -209,7 +252,8 @@ class ChosenGrid(OnGrid):
             goal = min(goal, max(worst * goal / answer_error, _FINEST_GOAL))
         worth = math.inf if last else max(goal, _WORST_SHARE * worst)
         negligible = min(max(self.goal, worth), 3 * self.goal)
-        if checks and not self.surveyed.pde.equation.is_plain:  # a wave may have come back from far away unseen
+        # A wave may have come back from far away unseen, and the least stable mode may be wider than the solution.
+        if checks and (self.surveyed.asked.growth or not self.surveyed.pde.equation.is_plain):
             negligible = -math.inf
         return Aim(goal, worth, checks, negligible)
 

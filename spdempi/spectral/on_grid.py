@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -37,6 +38,10 @@ from spdempi.spectral.wall_checks import leak_notices
 from spdempi.spectral.weights import space_of
 from spdempi.stepping.discretization import Discretization
 from spdempi.stepping.history import History
+from spdempi.stepping.long_time import Growth
+
+if TYPE_CHECKING:
+    from spdempi.spectral.stability import Stability
 
 _FIELD_CUT = 1e-10  # the share of a noise field's variance that its expansion may leave out, without a tolerance
 _CONSTANT = 1e-12  # a field that varies by less of its size differs from a constant by round-off
@@ -44,12 +49,13 @@ _EDGE = 0.02  # of the nodes' span
 
 
 class OnGrid(Discretization):
-    """Every rank must build it. `whole` is the equation on the grid."""
+    """Every rank must build it. `whole` is the equation on the grid. Only long-time questions have a `stability`."""
 
     equation: LinearSDE
     notices: list[str]
 
-    def __init__(self, surveyed: Surveyed, axes: Sequence[Axis]) -> None:
+    def __init__(self, surveyed: Surveyed, axes: Sequence[Axis], stability: "Stability | None") -> None:
+        self.stability = stability
         self.surveyed, pde, time = surveyed, replace(surveyed.pde, axes=tuple(axes)), surveyed.time
         self.units = pde.equation.units
         self.has_given_points = any(axis.points for axis in surveyed.pde.axes)
@@ -87,7 +93,29 @@ class OnGrid(Discretization):
 
     def rescaled(self, factor: float) -> Discretization:
         pairs = zip(self.grid.axes, self.surveyed.pde.axes, strict=True)
-        return OnGrid(self.surveyed, [axis.rescaled(factor) if typed.points else axis for axis, typed in pairs])
+        return OnGrid(
+            self.surveyed, [axis.rescaled(factor) if typed.points else axis for axis, typed in pairs], self.stability
+        )
+
+    @property
+    def least_rates(self) -> tuple[float, float]:
+        return self.stability.least_rates if self.stability else super().least_rates
+
+    def missed_modes(self, growth: Growth | None) -> list[str]:
+        needs = self.stability.needs(growth, COARSE) if self.stability else []
+        for dim, basis in self.grid.bases.items():
+            name, nodes = basis.axis.name, basis.nodes
+            for need in [need for need in needs if need.axis == name][:1]:
+                gap = np.diff(nodes)[np.searchsorted(nodes[1:-1], need.place)] if len(nodes) > 1 else math.inf
+                is_outside = basis.decaying and (need.high < nodes[0] or need.low > nodes[-1])
+                if is_outside or need.wavenumber > math.pi / gap:
+                    where = f"near {name} = {need.place:.4g}"
+                    if not is_outside:
+                        where = f"with a wavelength of about {2 * math.pi / need.wavenumber:.3g} along {name}"
+                    remedy = f"Leave out domain.{name}.points." if self.surveyed.pde.axes[dim].points else ""
+                    doubted = "the growth rates may be larger" if growth else "there may be no steady state"
+                    return [f"the grid lacks the modes that may grow fastest, {where}, so {doubted}. {remedy}".strip()]
+        return []
 
     def _require_room(self, pde: Pde, expanded: Sequence[Noise]) -> None:
         """Each rank holds about four fields for each noise and twenty more; rank 0 holds eighty for the statistics.

@@ -1,5 +1,6 @@
 """How a problem became a finite equation."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -9,6 +10,7 @@ from spdempi.runtime.saving import State
 from spdempi.sde.equation import LinearSDE
 from spdempi.sde.space import Space
 from spdempi.stepping.history import History
+from spdempi.stepping.long_time import Growth
 
 
 class Discretization(ABC):
@@ -65,8 +67,26 @@ class Discretization(ABC):
         """
         raise NotImplementedError
 
-    def state_after_failure(self, unstable: bool) -> State | None:
-        """The state of a member on which the numerics may succeed, if they fail on this one."""
+    def state_for_modes(self, growth: Growth | None) -> State | None:
+        """On rank 0: the state of a member that also holds the modes which may outgrow those rates, or without them,
+        which may grow at all. None if this one holds them.
+        """
+        return None
+
+    def missed_modes(self, growth: Growth | None) -> list[str]:
+        """A warning if it plainly lacks such a mode."""
+        return []
+
+    @property
+    def least_rates(self) -> tuple[float, float]:
+        """Growth rates of the second moment and of the mean that the equation has, though no grid may show them."""
+        return -math.inf, -math.inf
+
+    def state_after_failure(self, unstable: bool, is_unsettled: bool = False) -> State | None:
+        """The state of a member on which the numerics may succeed, if they fail on this one.
+
+        An instability `is_unsettled` if the member before did not have it at the same rate.
+        """
         return None
 
     def plain_state(self) -> State:
