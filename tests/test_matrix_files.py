@@ -1,8 +1,10 @@
 """Reading [matrices]: every form of file, and every refusal."""
 
+import bz2
 import gzip
 import hashlib
 import io
+import lzma
 import tomllib
 from contextlib import suppress
 
@@ -58,6 +60,8 @@ FILES = {
     "market": saved(mmwrite, SPARSE),
     "market array": saved(mmwrite, A),
     "market gz": gzip.compress(saved(mmwrite, SPARSE)),
+    "market bz2": bz2.compress(saved(mmwrite, SPARSE)),
+    "text xz": lzma.compress(saved(np.savetxt, A)),
     "market fortran": MARKET + "3 3 7\n1 1 -1.5\n1 2 1\n1 2 1\n2 2 -3\n2 3 .25\n3 1 1.0D+3\n3 3 -5",
     "npz": saved(sparse.save_npz, SPARSE),
     "dense npz": saved(np.savez, A=A),

@@ -1,5 +1,6 @@
 """Parameters from tables, netCDF and HDF5."""
 
+import gzip
 import hashlib
 from itertools import product
 
@@ -35,6 +36,7 @@ def rows(header, function, *positions):
     [
         TENT,
         TENT.encode("utf-16"),
+        gzip.compress(TENT.encode(), mtime=0),
         "x profile\rrun 12, 2024\r\rX [m];k (W/(m °C))\r1;1\r;\r0,5;2\r0,25;1,5\r0;1\r0;1\r".encode("cp1252"),
         "# x k\n0 1\n.25 1.5D0\n0.5   2 # the peak\n1 1",
         "# x,k\n0 1\n.25 1.5\n0.5 2\n1 1",

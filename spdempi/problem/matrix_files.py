@@ -1,8 +1,6 @@
 """One matrix or vector, from a file or from Python. A file's format is known by its content."""
 
-import gzip
 import io
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,7 @@ from scipy import sparse
 
 from spdempi import limits
 from spdempi.errors import InputError, blaming, excerpt
-from spdempi.problem.data_files import LARGEST_BYTES, DataFiles
+from spdempi.problem.data_files import DataFiles
 from spdempi.problem.files import decoded
 from spdempi.problem.matrix_archives import read_hdf5, read_matlab, read_npz
 from spdempi.problem.matrix_market import BANNER, read_matrix_market
@@ -33,23 +31,11 @@ def read_matrix(key: str, value: Any, files: DataFiles, square: bool = False) ->
     with blaming(key):
         if not isinstance(value, str):
             return _checked(value)
-        data = files.read(value)
-        with blaming(value):
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    return _checked(_parsed(data, variable, square))
-            except InputError:
-                raise
-            except MemoryError:
-                raise InputError("the size that the file states does not fit in memory. Check the file.") from None
-            except Exception as error:  # the libraries' readers fail in a dozen ways on a damaged file
-                cause = f"the file is damaged, or holds no plain numbers ({str(error)[:100]})"
-                raise InputError(f"{cause}. Write it again, as {_FORMATS}.") from None
+        with files.opened(value, _FORMATS) as data:
+            return _checked(_parsed(data, variable, square))
 
 
 def _parsed(data: bytes, variable: str | None, square: bool) -> Any:
-    if data.startswith(b"\x1f\x8b"):
-        data = _unpacked(data)
     if data.startswith(b"PK\3\4"):
         return read_npz(io.BytesIO(data), variable)
     if b"\x89HDF" in (data[:4], data[512:516]):  # MATLAB puts a header of its own first
@@ -65,16 +51,6 @@ def _parsed(data: bytes, variable: str | None, square: bool) -> Any:
         raise InputError(f"this binary format is not known. Save the matrix as {_FORMATS}.")
     banner = BANNER.match(text)
     return read_matrix_market(text, banner[1]) if banner else read_table(text, square)
-
-
-def _unpacked(data: bytes) -> bytes:
-    unpacked = io.BytesIO()
-    with gzip.open(io.BytesIO(data)) as file:
-        while piece := file.read(io.DEFAULT_BUFFER_SIZE):
-            unpacked.write(piece)
-            if unpacked.tell() > LARGEST_BYTES:
-                raise InputError(f"unpacked, it is over the limit of {LARGEST_BYTES:,} bytes. Save it as .npz.")
-    return unpacked.getvalue()
 
 
 def _checked(value: Any) -> Any:

@@ -1,6 +1,5 @@
 """Parameters given as { file = ... }: read them, and check that they cover the domain."""
 
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, Literal
 
@@ -60,18 +59,9 @@ def _read(key: str, value: dict[str, Any], coordinates: tuple[str, ...], files: 
             raise InputError(f"{key}.{name}: expected a name in quotes, found {excerpt(item)}.")
     kinds = Literal["linear", "cubic"]
     kind = converted(f"{key}.interpolation", entry.get("interpolation", "linear"), kinds, Scope((), {}))
-    with blaming(key):
-        data = files.read(entry["file"])
-        with blaming(entry["file"]):
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    tabulated = _along(coordinates, _parsed(data, entry.get("variable"), coordinates))
-                    interpolant = Interpolant(tabulated, 3 if kind == "cubic" else 1)
-            except InputError:
-                raise
-            except Exception as error:  # the libraries' readers fail in a dozen ways on a damaged file
-                cause = f"the file is damaged, or holds no plain numbers ({str(error)[:100]})"
-                raise InputError(f"{cause}. Write it again, as CSV or netCDF.") from None
+    with blaming(key), files.opened(entry["file"], "CSV or netCDF") as data:
+        tabulated = _along(coordinates, _parsed(data, entry.get("variable"), coordinates))
+        interpolant = Interpolant(tabulated, 3 if kind == "cubic" else 1)
     return Given(key, interpolant, tuple(tabulated.positions), interpolant.knots, interpolant.extent)
 
 
@@ -80,7 +70,7 @@ def _parsed(data: bytes, variable: str | None, coordinates: tuple[str, ...]) -> 
         return read_classic(data, variable)
     if data.startswith(b"\x89HDF"):
         return read_hdf5(data, variable)
-    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY", b"MATLAB ")):
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"MATLAB ")):
         raise InputError("this is a workbook, an archive or a bare array. Save the table as CSV or netCDF.")
     return read_columns(decoded(data), variable, coordinates)
 

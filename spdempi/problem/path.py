@@ -64,7 +64,8 @@ def read_paths(value: Any, scope: Scope, files: DataFiles, time: Time) -> Paths:
 def _rows(written: Any, files: DataFiles) -> tuple[Array, Array, str]:
     """The numbers, the place of each row, and the word for such a place."""
     if isinstance(written, str):
-        return *read_record(decoded(files.read(written))), "line"
+        with files.opened(written, "CSV") as data:
+            return *read_record(decoded(data)), "line"
     try:
         rows: Array = np.ma.array(written, complex if np.iscomplexobj(written) else float).filled(np.nan)
     except (TypeError, ValueError):
