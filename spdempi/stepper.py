@@ -159,7 +159,7 @@ class Stepper:
             state = self._paths.states[0]
             if self._done and (self._normalized or is_filter(equation, state)):
                 found += bias_of_piece(equation, self._paths.flow, state, now - self.step, self.step).warnings
-            return found
+            return [*self._job.problem.warnings, *found]
 
     def observe(self, name: str) -> Any:
         """The present value of an entry of [observables]: a number, or an array along its axes."""

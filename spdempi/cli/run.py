@@ -36,6 +36,8 @@ def _solve(arguments: Namespace, configuration: dict[str, Any], world: World, re
     if not arguments.check or arguments.output or problem.output.file:
         world.on_root(lambda: require_writable(path))
     if arguments.check:
+        for warning in problem.warnings if world.is_root else ():
+            reporter.warning(warning)
         for notice in (*setup.discretization.notices, *setup.planning.notices(setup.planning.usable[0])):
             reporter.notice(notice)
         if forecast := setup.planning.forecast(setup.planning.usable[0]):
@@ -55,6 +57,8 @@ def _solve(arguments: Namespace, configuration: dict[str, Any], world: World, re
         timetable = Timetable(world, every, walltime, arguments.started, lambda: next(iter(arguments.signals), ""))
         result = evolve(setup, Runtime(world, reporter, Saving(world, checkpoint, timetable)), arguments.started)
         reporter.close()
+        if result is not None:
+            result.attrs["warnings"] = "\n".join([*problem.warnings, *result.warnings])
         world.on_root(lambda: _save(result, path, checkpoint))
     if result is not None:
         for warning in result.warnings:

@@ -75,6 +75,8 @@ class Problem:
     paths: Paths | None = None
     table_ends: tuple[tuple[float, str], ...] = ()
     """The last t of each parameter file that has one, and its key."""
+    warnings: tuple[str, ...] = ()
+    """About data that could also have been read in another way."""
 
     def sets(self, key: str) -> bool:
         """Whether the user gave `method.<key>`, instead of leaving it to its default."""
@@ -103,8 +105,9 @@ def read_problem(source: Any, folder: Path = Path()) -> Problem:
         _require_only_paths(output, steady, observables)
     paths = read_paths(configuration["path"], scope, files, time) if "path" in configuration else None
     ends = tuple((float(given.extent["t"][1]), given.key) for given in scope.tables if "t" in given.arguments)
+    doubts = tuple(dict.fromkeys(files.warnings))
     problem = Problem(
-        model, time, method, output, run, configuration, files.checksums, steady, observables, paths, ends
+        model, time, method, output, run, configuration, files.checksums, steady, observables, paths, ends, doubts
     )
     _require_answerable(problem)
     return problem
