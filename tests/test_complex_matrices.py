@@ -36,7 +36,8 @@ FILES = {
 @pytest.mark.parametrize("name", FILES)
 def test_every_format(tmp_path, name):
     (tmp_path / "data").write_bytes(FILES[name])
-    assert np.array_equal(sparse.csr_array(read_matrix("drift", "data", DataFiles(tmp_path), True)).toarray(), H)
+    matrix = read_matrix("drift", "data", DataFiles(tmp_path), lambda rows, columns: rows == columns)
+    assert np.array_equal(sparse.csr_array(matrix).toarray(), H)
 
 
 def test_a_mass_must_be_hermitian():

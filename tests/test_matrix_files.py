@@ -5,6 +5,7 @@ import gzip
 import hashlib
 import io
 import lzma
+import re
 import tomllib
 from contextlib import suppress
 
@@ -14,7 +15,7 @@ import pytest
 from scipy import sparse
 from scipy.io import mmwrite, savemat
 
-from spdempi import InputError, limits
+from spdempi import InputError, limits, solve
 from spdempi.problem.files import apply_overrides, configuration_text
 from spdempi.problem.printing import matrices_size_text, matrices_text
 from spdempi.problem.problem import read_problem
@@ -49,9 +50,11 @@ def matlab73(file, **variables):
 
 @pytest.fixture
 def read(tmp_path):
-    def model(key, content, **entry):
+    def model(key, content, warning=None, **entry):
         (tmp_path / "data").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_problem(config(**{key: {"file": "data", **entry}}), tmp_path).model
+        problem = read_problem(config(**{key: {"file": "data", **entry}}), tmp_path)
+        assert [bool(re.search(warning or "^$", text)) for text in problem.warnings] == ([True] if warning else [])
+        return problem.model
 
     return model
 
@@ -74,6 +77,15 @@ FILES = {
     "csv": '\ufeff3 nodes of a rod\r\na,b,c\r\n"-1.5", 2,0,\r\n0,-3,0.25,\r\n1e3,0,-5,\r\n,,,\r\n',
     "tabs": "−1,5\t2\t0\r\n0\t-3\t0,25\r\n1000\t0\t-5\r\n".encode("utf-16"),
     "semicolons": "Größe;b;c\n-1,5;2;0\n0;-3;0,25\n1,0E3;0;-5".encode("cp1252"),
+    "lined up": "a\t\tb\t\tc\n[m]\t\t1/s\t\t-\n-1.5\t\t2\t\t0\n0\t\t-3\t\t.25\n1000\t0\t\t-5",
+    "title with sizes": "size 3 3\n-1.5 2 0\n0 -3 .25\n1000 0 -5",
+    "pandas": ",0,1,2\n0,-1.5,2.0,0.0\n1,0.0,-3.0,0.25\n2,1000.0,0.0,-5.0",
+    "pandas without index": "0,1,2\n-1.5,2,0\n0,-3,0.25\n1000,0,-5",
+    "pandas without header": "0\t-1.5\t2\t0\n1\t0\t-3\t0.25\n2\t1000\t0\t-5",
+    "pandas with labels": ",7,8,9\n7,-1.5,2,0\n8,0,-3,0.25\n9,1000,0,-5",
+    "pandas printed": "      0  1     2\n0  -1.5  2  0.00\n1   0.0 -3  0.25\n2  1000  0 -5.00",
+    "R": '"V1" "V2" "V3"\n"1" -1.5 2 0\n"2" 0 -3 0.25\n"3" 1000 0 -5',
+    "R with labels": '"";"a";"b";"c"\n"a; first";-1,5;2;0\n"b\nsecond";0;-3;0,25\n"c #3";1000;0;-5',
     "fortran": "! drift\n -1.5D0 2 0 % first\n\n 0 -3 2.5d-1\n 1.0D+3 0 -5\n",
 }
 
@@ -98,6 +110,51 @@ def test_one_triangle(read, kind, matrix, symmetry):
     assert np.array_equal(read("drift", saved(mmwrite, kind(matrix), symmetry=symmetry)).drift.toarray(), matrix)
 
 
+@pytest.mark.parametrize("key", ["source", "forcing", "outputs"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",0\n0,1.5\n1,0.0\n2,3.0",
+        "0\n1.5\n0.0\n3.0",
+        "node,0\n0,1.5\n1,0\n2,3",
+        '"V1"\n"1" 1.5\n"2" 0\n"3" 3',
+        "left end,1.5\nmiddle,0\nright end,3",
+        "0,1,2\n1.5,0.0,3.0",
+        '"1","2","3"\n1.5,0,3',
+    ],
+)
+def test_a_vector_loses_its_header_and_its_index(read, key, text):
+    assert getattr(read(key, text), key).ravel().tolist() == [1.5, 0, 3]
+
+
+@pytest.mark.parametrize(
+    ("key", "text", "rows", "warning"),
+    [
+        ("outputs", "0,1,2\n1,0,0", [[0, 1, 2], [1, 0, 0]], "line 1: .* taken as a row"),
+        ("outputs", "0,1,2\n0.5,0.5,0.5", [[0.5, 0.5, 0.5]], "line 1: .* taken as a header"),
+        ("outputs", "4,5,6\n0.5,0.5,0.5", [[4, 5, 6], [0.5, 0.5, 0.5]], "line 1: .* taken as a row"),
+        ("outputs", "0.0,1,2\n1,0,0", [[0, 1, 2], [1, 0, 0]], None),
+        ("outputs", "a,b,c\n0,1,2\n1.0,0,0", [[0, 1, 2], [1, 0, 0]], None),
+        ("forcing", "0 5\n1 6\n2 7", [[0, 1, 2], [5, 6, 7]], "first column counts the rows"),
+        ("forcing", "0,1\n1.0,0\n0,0", [[0, 1, 0], [1, 0, 0]], None),
+    ],
+)
+def test_only_a_true_doubt_gets_a_warning(read, key, text, rows, warning):
+    assert getattr(read(key, text, warning), key).tolist() == rows
+
+
+@pytest.mark.parametrize("top", ["NA,3,0", "x,3,0", "3,x,x", "3,0,", ",3,0", "#N/A,3,0", "x,3,0\ny,3,0"])
+def test_a_faulty_first_row_is_no_title(read, top):
+    with pytest.raises(InputError, match=r"line 1: .* is not a number"):
+        read("outputs", f"{top}\n0,1,0\n0,0,1")
+
+
+def test_a_doubt_reaches_the_result(tmp_path):
+    (tmp_path / "C.csv").write_text("0,1,2\n1,0,0")
+    (warning,) = solve(config(outputs=tmp_path / "C.csv")).warnings
+    assert warning.startswith(f"matrices.outputs: {tmp_path / 'C.csv'}: line 1")
+
+
 def test_patterns_and_integers(read):
     assert np.array_equal(read("drift", saved(mmwrite, SPARSE, field="pattern")).drift.toarray(), A != 0)
     assert np.array_equal(read("drift", saved(mmwrite, A.astype(int))).drift.toarray(), A.astype(int))
@@ -117,16 +174,16 @@ def test_named_variables(read, write):
     ("content", "message"),
     [
         ("", "empty"),
-        ("1 2\n\n3\n4 5", "line 3 has 1 number.*line 1 has 2"),
+        ("1 2\n\n3\n4 5", "line 3 has 1 column.*the table has 2"),
         ("1\n2x\n3", "line 2: '2x' is not a number"),
         ("1,5\n2\n3,25", "line 1.*decimal comma"),
         ("1,000\t2\n3\t4\n5\t6", "decimal comma"),
         ("1.000,5;2\n3;4\n5;6", "decimal comma"),
-        (",0\n0,1.5\n1,2.5\n2,3.5", "row labels"),
-        ('"V1"\n"1" 0.5\n"2" 0.5\n"3" 0.5', "row labels"),
         ("1\n2%\n3", "line 2: '2%' is not a number"),
         ("1,,2\n1,2,3\n1,2,3", "line 1: '' is not a number"),
-        ("1 2\n3 nan\n5 6", "row 2, column 2.*nan"),
+        ("1 2\n3 nan\n5 6", "line 2: 'nan' is not a number"),
+        ("NA,3\n0,1\n1,0", "line 1: 'NA' is not a number"),
+        ("a,b\nO,3\n0,1\n1,0", "line 2: 'O' in the column 'a' is not a number"),
         ("1+2i\n3+x\n4", r"line 2: '3\+x' is not a number"),
         (MARKET + "3 3 1\n1 1 1+2i", "line 3.*not a number"),
         (saved(savemat, {"A": "words"}), "plain numbers"),

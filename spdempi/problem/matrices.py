@@ -55,7 +55,7 @@ class Matrices:
 def read_matrices(value: Any, files: DataFiles) -> Matrices:
     entry = table("matrices", value, _KEYS, required=["drift"])
     stratonovich = is_stratonovich("matrices", entry)
-    drift = read_matrix("matrices.drift", entry["drift"], files, square=True)
+    drift = read_matrix("matrices.drift", entry["drift"], files, lambda rows, columns: rows == columns)
     size, columns = drift.shape
     if size != columns:
         hint = " A list of rows, columns and values needs a Matrix Market header." * (columns == 3 and size > 3)
@@ -112,7 +112,7 @@ class _Parts:
         if name not in self.entry:
             return None
         key, value = f"{self.key}.{name}", self.entry[name]
-        matrix = read_matrix(key, value, self.files)
+        matrix = read_matrix(key, value, self.files, self._is_vector)
         if isinstance(value, int | float | complex):
             return np.full(self.size, matrix[0, 0])
         if sorted(matrix.shape) != [1, self.size]:
@@ -124,7 +124,7 @@ class _Parts:
         if name not in self.entry:
             return None
         key = f"{self.key}.{name}"
-        matrix = read_matrix(key, self.entry[name], self.files)
+        matrix = read_matrix(key, self.entry[name], self.files, self._has_rows)
         matrix = matrix.T if matrix.shape == (self.size, 1) else matrix
         if matrix.shape[1] != self.size:
             remedy = "Its transpose would fit: give" if matrix.shape[0] == self.size else "Give"
@@ -138,7 +138,7 @@ class _Parts:
         if name not in self.entry:
             return np.zeros((0, self.size))
         key = f"{self.key}.{name}"
-        matrix = read_matrix(key, self.entry[name], self.files)
+        matrix = read_matrix(key, self.entry[name], self.files, self._has_columns)
         matrix = matrix.T if matrix.shape == (1, self.size) else matrix
         if matrix.shape[0] != self.size:
             remedy = "Its transpose would fit: give" if matrix.shape[1] == self.size else "Give"
@@ -148,9 +148,18 @@ class _Parts:
             require_size(matrix.shape, dense=True)
         return np.ascontiguousarray(_dense(matrix.T))
 
+    def _is_vector(self, rows: int, columns: int) -> bool:
+        return sorted((rows, columns)) == [1, self.size]
+
+    def _has_rows(self, rows: int, columns: int) -> bool:
+        return columns == self.size or self._is_vector(rows, columns)
+
+    def _has_columns(self, rows: int, columns: int) -> bool:
+        return rows == self.size or self._is_vector(rows, columns)
+
 
 def _square(key: str, value: Any, files: DataFiles, size: int, for_vector: str = "") -> csr_array:
-    matrix = read_matrix(key, value, files, square=True)
+    matrix = read_matrix(key, value, files, lambda rows, columns: rows == columns == size)
     if matrix.shape != (size, size):
         hint = for_vector if sorted(matrix.shape) == [1, size] else ""
         raise _mismatch(key, matrix, size, f"Give a square matrix of the same size{hint}.")

@@ -8,19 +8,24 @@ from scipy import sparse
 
 from spdempi import limits
 from spdempi.errors import InputError, blaming, excerpt
-from spdempi.problem.data_files import DataFiles
+from spdempi.problem.data_files import DataFiles, Warn
 from spdempi.problem.files import decoded
 from spdempi.problem.matrix_archives import read_hdf5, read_matlab, read_npz
 from spdempi.problem.matrix_market import BANNER, read_matrix_market
 from spdempi.problem.matrix_size import require_size, shape_text
+from spdempi.problem.matrix_tables import Fits, reading_of
 from spdempi.problem.tables import table
-from spdempi.problem.text_numbers import read_table
+from spdempi.problem.text_cells import is_binary
+from spdempi.problem.text_layout import read_table
 
 _FORMATS = "Matrix Market, .npz, .npy, .mat or plain text"
 
 
-def read_matrix(key: str, value: Any, files: DataFiles, square: bool = False) -> Any:
-    """The finite real or complex matrix at `key`, as a new `csr_array` or 2-D array. A vector is a column."""
+def read_matrix(key: str, value: Any, files: DataFiles, fits: Fits) -> Any:
+    """The finite real or complex matrix at `key`, as a new `csr_array` or 2-D array. A vector is a column.
+
+    Where a text file can be read in several ways, the size that `fits` decides.
+    """
     variable = None
     if isinstance(value, dict) and not sparse.issparse(value):
         entry = table(key, value, ("file", "variable"), required=["file"])
@@ -32,10 +37,10 @@ def read_matrix(key: str, value: Any, files: DataFiles, square: bool = False) ->
         if not isinstance(value, str):
             return _checked(value)
         with files.opened(value, _FORMATS) as data:
-            return _checked(_parsed(data, variable, square))
+            return _checked(_parsed(data, variable, fits, files.warner(key, value)))
 
 
-def _parsed(data: bytes, variable: str | None, square: bool) -> Any:
+def _parsed(data: bytes, variable: str | None, fits: Fits, warn: Warn) -> Any:
     if data.startswith(b"PK\3\4"):
         return read_npz(io.BytesIO(data), variable)
     if b"\x89HDF" in (data[:4], data[512:516]):  # MATLAB puts a header of its own first
@@ -47,10 +52,10 @@ def _parsed(data: bytes, variable: str | None, square: bool) -> Any:
     if data.startswith(b"\x93NUMPY"):
         return np.load(io.BytesIO(data), allow_pickle=False)
     text = decoded(data)
-    if any(chr(control) in text for control in range(ord("\t"))):
+    if is_binary(text):
         raise InputError(f"this binary format is not known. Save the matrix as {_FORMATS}.")
     banner = BANNER.match(text)
-    return read_matrix_market(text, banner[1]) if banner else read_table(text, square)
+    return read_matrix_market(text, banner[1]) if banner else reading_of(read_table(text), fits, warn).matrix()
 
 
 def _checked(value: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from spdempi.errors import InputError, blaming, excerpt
-from spdempi.problem.column_tables import read_columns
+from spdempi.problem.column_tables import coordinate_table, read_columns
 from spdempi.problem.data_files import DataFiles
 from spdempi.problem.files import decoded
 from spdempi.problem.given import Given
@@ -72,7 +72,7 @@ def _parsed(data: bytes, variable: str | None, coordinates: tuple[str, ...]) -> 
         return read_hdf5(data, variable)
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"MATLAB ")):
         raise InputError("this is a workbook, an archive or a bare array. Save the table as CSV or netCDF.")
-    return read_columns(decoded(data), variable, coordinates)
+    return read_columns(coordinate_table(decoded(data), coordinates), variable, coordinates)
 
 
 def _along(coordinates: tuple[str, ...], found: Tabulated) -> Tabulated:

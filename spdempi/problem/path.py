@@ -10,7 +10,7 @@ from spdempi.errors import InputError, blaming
 from spdempi.problem.data_files import DataFiles
 from spdempi.problem.files import decoded
 from spdempi.problem.increments import looks_like_increments
-from spdempi.problem.record_file import GAP, read_record
+from spdempi.problem.record_file import GAP, record_rows, record_table
 from spdempi.problem.scope import Scope
 from spdempi.problem.settings import Drawing, Time
 from spdempi.problem.tables import settings, table, word
@@ -65,7 +65,8 @@ def _rows(written: Any, files: DataFiles) -> tuple[Array, Array, str]:
     """The numbers, the place of each row, and the word for such a place."""
     if isinstance(written, str):
         with files.opened(written, "CSV") as data:
-            return *read_record(decoded(data)), "line"
+            columns = record_table(decoded(data), files.warner("path.record", written))
+            return record_rows(columns), columns.places, columns.row_word
     try:
         rows: Array = np.ma.array(written, complex if np.iscomplexobj(written) else float).filled(np.nan)
     except (TypeError, ValueError):
@@ -95,8 +96,9 @@ def _checked(rows: Array, places: Array, row_word: str, time: Time) -> Record:
         )
     times, slack = clock - time.start, _SAME_TIME * time.end + 2 * np.spacing(abs(end))
     if times[0] > slack:
+        above = "What stands above it is taken as a header. " if places[0] > 1 else ""
         raise InputError(
-            f"{at(0)}: the record starts at t = {clock[0]:.12g}, after {time.start:.12g}. "
+            f"{at(0)}: the record starts at t = {clock[0]:.12g}, after {time.start:.12g}. {above}"
             f"Add a row for that time, or set time.start = {clock[0]:.12g}."
         )
     if times[-1] < time.end - slack:

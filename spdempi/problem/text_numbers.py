@@ -1,8 +1,8 @@
-"""Rows of numbers in text, as people and their programs save them."""
+"""Numbers in text, as people and their programs write them."""
 
+import math
 import re
 from collections.abc import Sequence
-from itertools import dropwhile
 
 import numpy as np
 
@@ -11,95 +11,88 @@ from spdempi.errors import InputError, excerpt
 
 Line = tuple[int, str]  # its number in the file, and its text
 
-_UNSIGNED = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][-+]?[0-9]+)?"
-_REAL = re.compile(rf"[-+]?(?:{_UNSIGNED}|nan|inf|infinity)", re.IGNORECASE)
-_COMPLEX = re.compile(rf"\(?(?:[-+]?{_UNSIGNED}[-+]|[-+]?){_UNSIGNED}[ij]\)?", re.IGNORECASE)
-_ONE_DECIMAL = re.compile(r"[-+]?[0-9]+(?:,[0-9]+)?(?:[ed][-+]?[0-9]+)?", re.IGNORECASE)
-_QUOTED_LABEL = re.compile(r'^"[0-9]+"[ \t,;]+[-+.0-9]', re.MULTILINE)
-_THOUSANDS = re.compile(r"(?<![0-9])[1-9][0-9]{0,2},[0-9]{3}(?![0-9eEdD])")
+COMMENT = re.compile(r"[#!].*|%(?<![0-9]%).*|//.*|```.*")
+SHEET_ERROR = re.compile(r"#(?:N/A|NV|DIV/0|VALUE|REF|NUM|NAME)\b[!?]?")  # which is a gap, and no comment
 
+_UNSIGNED = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][-+]?[0-9]+)?"
+_REAL = re.compile(rf"[-+]?(?:{_UNSIGNED}|inf|infinity)", re.IGNORECASE)
+_COMPLEX = re.compile(rf"\(?(?:[-+]?{_UNSIGNED}[-+]|[-+]?){_UNSIGNED}[ij]\)?", re.IGNORECASE)
+_GAP = re.compile(r"(?!Na$)(?i:[-+]?nan|<?na>?|n/a|null|none|missing|)")  # Na is sodium
 _SPACED_COMPLEX = re.compile(rf"(?<=[0-9.]) +([-+]) +(?={_UNSIGNED}[ij]\b)", re.IGNORECASE)  # as MATLAB prints them
-_PAIR = re.compile(rf"\( *([-+]?{_UNSIGNED}) *, *([-+]?{_UNSIGNED}) *\)", re.IGNORECASE)  # as Fortran and C++ do
+_PAIR = re.compile(rf"\( *([-+]?{_UNSIGNED}) *, *(?:(-)|\+?)({_UNSIGNED}) *\)", re.IGNORECASE)  # as Fortran and C++ do
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell holds a real number, with a decimal point or comma, or a complex one."""
+    return not cell.endswith(",") and bool(_REAL.fullmatch(cell.replace(",", ".")) or _COMPLEX.fullmatch(cell))
+
+
+def is_gap(cell: str) -> bool:
+    """Whether the cell is empty, or holds a word for a missing value."""
+    return bool(_GAP.fullmatch(cell) or SHEET_ERROR.fullmatch(cell))
+
+
+def with_joined_complex(text: str) -> str:
+    """The text with each complex number written as one word, such as 1+2j."""
+    if "(" in text:
+        text = _PAIR.sub(lambda pair: f"{pair[1]}{pair[2] or '+'}{pair[3]}j", text)
+    return _SPACED_COMPLEX.sub(r"\1", text) if " + " in text or " - " in text else text
+
+
+def content_line(line: str) -> str:
+    """The line without its comment, and without separators at its end. Tabs at its start may be empty cells."""
+    if "#" in line or "!" in line or "%" in line or "/" in line or "`" in line:  # far faster than the search
+        line = COMMENT.sub("", line)
+    return line.rstrip(",;| \t\x1a\f\v").lstrip(" ")
 
 
 def content_lines(text: str) -> list[Line]:
-    """The lines that hold more than a comment, without separators at their end."""
-    lines = re.sub(r"[#!].*|%(?<![0-9]%).*", "", text.replace("\r\n", "\n").replace("\r", "\n")).split("\n")
-    stripped = (line.strip().rstrip(",; \t\x1a") for line in lines)
-    return [(number, line) for number, line in enumerate(stripped, start=1) if line]
+    """The lines that hold more than a comment."""
+    lines = map(content_line, text.replace("\r\n", "\n").replace("\r", "\n").split("\n"))
+    return [(number, line.lstrip()) for number, line in enumerate(lines, start=1) if line]
 
 
-def read_table(text: str, square: bool) -> Array:
-    """The (rows, columns) numbers below any title and header. Whether they should be `square` can settle a doubt."""
-    if "(" in text:
-        text = _PAIR.sub(r"\1+\2j", text).replace("+-", "-").replace("++", "+")
-    if "i" in text or "j" in text:
-        text = _SPACED_COMPLEX.sub(r"\1", text)
-    everything = content_lines(re.sub(r'"([^",;\r\n]*)"', r"\1", text.replace("−", "-")))
-    lines = list(dropwhile(lambda line: _is_title(line[1]), everything))
-    if not lines:
-        found = f"line {everything[-1][0]} is {excerpt(everything[-1][1])}" if everything else "it is empty"
-        raise InputError(f"there is no row of numbers ({found}). Save the numbers alone, one row on each line.")
-    header = everything[-len(lines) - 1][1] if len(everything) > len(lines) else ""
-    if header.startswith((",", ";")) or _QUOTED_LABEL.search(text):  # pandas and R write labels that pass for data
-        raise InputError("the first column has row labels, or a gap. Save the numbers alone, without the index.")
-    body = "\n".join(line for _, line in lines)
-    if any(unit in body for unit in "ijIJ") and _COMPLEX.search(body):
-        return _complex_numbers(lines, next((each for each in ";," if each in body), None))
-    if "," not in body:
-        return numbers(lines, ";" if ";" in body else None)
-    if ";" in body or re.search(r"[0-9][ \t]+[-+0-9]", body):
-        # Something else separates the fields, so a comma can only be part of a number.
-        doubtful = "." in body or re.search(r",(?![0-9])", body)
-        if doubtful or (";" not in body and len(_THOUSANDS.findall(body)) == body.count(",")):
-            raise _doubtful_comma(lines)
-        return numbers([(number, line.replace(",", ".")) for number, line in lines], ";" if ";" in body else None)
-    if not (square and len(lines) == 2) and all(_ONE_DECIMAL.fullmatch(line) for _, line in lines):
-        raise _doubtful_comma(lines)
-    return numbers(lines, ",")
+def not_a_number(place: str, cell: str, column: str = "") -> InputError:
+    within = f" in the column {excerpt(column)}" if column else ""
+    return InputError(f"{place}: {excerpt(cell)}{within} is not a number. Write one like -1.5e3, or remove the row.")
 
 
-def _is_title(line: str) -> bool:
-    fields = re.split(r"[\s,;]+", line.replace('"', ""))
-    words = [not (_REAL.fullmatch(field) or _COMPLEX.fullmatch(field)) for field in fields]
-    return words[0] or 2 * sum(words) > len(words)
+def cell_value(cell: str, may_be_complex: bool) -> float | complex | None:
+    """The number in a cell. It is NaN for a gap, and None for anything else."""
+    if _REAL.fullmatch(cell):
+        return float(cell.lower().replace("d", "e"))
+    if may_be_complex and _COMPLEX.fullmatch(cell):
+        return complex(cell.lower().replace("d", "e").replace("i", "j").strip("()"))
+    return math.nan if is_gap(cell) else None
 
 
-def _doubtful_comma(lines: Sequence[Line]) -> InputError:
-    number, line = next(each for each in lines if "," in each[1])
-    return InputError(
-        f"line {number}: {excerpt(line)} may have a decimal comma, or a comma that separates. "
-        "Write decimal points, and put only spaces between the numbers."
-    )
-
-
-def numbers(lines: Sequence[Line], separator: str | None = None) -> Array:
-    """The (lines, fields) numbers of at least one line. Fields are split at `separator`, or else at any space."""
+def plain_numbers(lines: Sequence[Line], separator: str | None, width: int) -> Array | None:
+    """The numbers, if each line holds that many real ones and nothing else. This is fast, but names no fault."""
     try:
-        rows = (line.replace("D", "e").replace("d", "e") for _, line in lines)  # Fortran's exponent
-        return np.loadtxt(rows, delimiter=separator, comments=None, ndmin=2)
+        plain = (line.replace("D", "e").replace("d", "e") for _, line in lines)  # Fortran's exponent
+        found = np.loadtxt(plain, delimiter=separator, comments=None, ndmin=2)
     except ValueError:
-        raise InputError(_first_fault(lines, separator)) from None
+        return None
+    return found if found.shape == (len(lines), width) else None
 
 
-def _complex_numbers(lines: Sequence[Line], separator: str | None) -> Array:
-    try:
-        rows = (re.sub(r"i\b", "j", line.lower().replace("d", "e")).split(separator) for _, line in lines)
-        return np.array([[complex(field) for field in row] for row in rows])
-    except ValueError:
-        raise InputError(_first_fault(lines, separator, may_be_complex=True)) from None
-
-
-def _first_fault(lines: Sequence[Line], separator: str | None, may_be_complex: bool = False) -> str:
-    width = len(lines[0][1].split(separator))
+def numbers(
+    lines: Sequence[Line], separator: str | None = None, names: Sequence[str] = (), may_be_complex: bool = False
+) -> Array:
+    """The (lines, cells) numbers of at least one line, with NaN for a gap. Without a `separator`, spaces separate."""
+    names = names or [""] * len(lines[0][1].split(separator))
+    if (found := plain_numbers(lines, separator, len(names))) is not None:
+        return found
+    rows = []
     for number, line in lines:
-        fields = [field.strip() for field in line.split(separator)]
-        for field in fields:
-            if not (_REAL.fullmatch(field) or (may_be_complex and _COMPLEX.fullmatch(field))):
-                return f"line {number}: {excerpt(field)} is not a number. Write one like -1.5e3, or # before a comment."
-        if len(fields) != width:
-            return (
-                f"line {number} has {len(fields)} number(s), but line {lines[0][0]} has {width}. "
+        cells = [cell.strip() for cell in line.split(separator)]
+        if len(cells) != len(names):
+            raise InputError(
+                f"line {number} has {len(cells)} number(s), but line {lines[0][0]} has {len(names)}. "
                 "Give every row the same length."
             )
-    return "the numbers cannot be read. Save them as plain text, one row on each line."
+        values = [cell_value(cell, may_be_complex) for cell in cells]
+        if None in values:
+            raise not_a_number(f"line {number}", cells[values.index(None)], names[values.index(None)])
+        rows.append(np.array(values))
+    return np.array(rows)
