@@ -188,7 +188,7 @@ def test_named_variables(read, write):
         (MARKET + "3 3 1\n1 1 1+2i", "line 3.*not a number"),
         (saved(savemat, {"A": "words"}), "plain numbers"),
         (saved(np.save, np.array([{}])), "no plain numbers"),
-        (saved(np.save, A).replace(b"(3, 3), }" + b" " * 16, b"(999999999, 999999999), }"), "memory|damaged"),
+        (saved(np.save, A).replace(b"(3, 3), }" + b" " * 16, b"(999999999, 999999999), }"), "over the limit"),
         (saved(np.savez, format="csr", shape=[3, 3], data=[1.0], indices=[9], indptr=[0, 1, 1, 1]), "damaged"),
         (FILES["mat"][:-20], "damaged"),
         (FILES["mat 7.3"][:-20], "damaged"),

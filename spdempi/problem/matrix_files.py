@@ -10,15 +10,20 @@ from spdempi import limits
 from spdempi.errors import InputError, blaming, excerpt
 from spdempi.problem.data_files import DataFiles, Warn
 from spdempi.problem.files import decoded
-from spdempi.problem.matrix_archives import read_hdf5, read_matlab, read_npz
+from spdempi.problem.matlab_files import matlab_variables
 from spdempi.problem.matrix_market import BANNER, read_matrix_market
 from spdempi.problem.matrix_size import require_size, shape_text
 from spdempi.problem.matrix_tables import Fits, reading_of
+from spdempi.problem.netcdf_files import is_netcdf_or_hdf5, netcdf_variables
+from spdempi.problem.numpy_files import npy_variable, npz_variables
+from spdempi.problem.octave_files import is_octave, octave_variables
 from spdempi.problem.tables import table
 from spdempi.problem.text_cells import is_binary
 from spdempi.problem.text_layout import read_table
+from spdempi.problem.variables import Variable, chosen_matrix
 
-_FORMATS = "Matrix Market, .npz, .npy, .mat or plain text"
+_FORMATS = "Matrix Market, .npz, .npy, .mat with -v7, netCDF or plain text"
+_NO_NAMES = "the file holds one matrix, without a name. Remove `variable`."
 
 
 def read_matrix(key: str, value: Any, files: DataFiles, fits: Fits) -> Any:
@@ -42,20 +47,30 @@ def read_matrix(key: str, value: Any, files: DataFiles, fits: Fits) -> Any:
 
 def _parsed(data: bytes, variable: str | None, fits: Fits, warn: Warn) -> Any:
     if data.startswith(b"PK\3\4"):
-        return read_npz(io.BytesIO(data), variable)
-    if b"\x89HDF" in (data[:4], data[512:516]):  # MATLAB puts a header of its own first
-        return read_hdf5(io.BytesIO(data), variable)
-    if data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"):
-        return read_matlab(io.BytesIO(data), variable)
-    if variable is not None:
-        raise InputError("this format has no named variables. Remove `variable`, or save with MATLAB's -v7.")
+        return _chosen(npz_variables(data), variable)
     if data.startswith(b"\x93NUMPY"):
-        return np.load(io.BytesIO(data), allow_pickle=False)
-    text = decoded(data)
+        return _chosen({"": npy_variable(io.BytesIO(data))}, variable)
+    if is_netcdf_or_hdf5(data):
+        with netcdf_variables(data) as variables:
+            return _chosen(variables, variable)
+    if data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"):
+        return _chosen(matlab_variables(data), variable)
+    if is_octave(text := decoded(data)):
+        return _chosen(octave_variables(text), variable)
     if is_binary(text):
         raise InputError(f"this binary format is not known. Save the matrix as {_FORMATS}.")
+    if variable is not None:
+        raise InputError(_NO_NAMES)
     banner = BANNER.match(text)
     return read_matrix_market(text, banner[1]) if banner else reading_of(read_table(text), fits, warn).matrix()
+
+
+def _chosen(variables: dict[str, Variable], name: str | None) -> Any:
+    if name is not None and "" in variables:
+        raise InputError(_NO_NAMES)
+    variable = chosen_matrix(variables, name)
+    require_size(variable.shape, variable.is_dense)
+    return variable.read()
 
 
 def _checked(value: Any) -> Any:

@@ -7,10 +7,11 @@ import numpy as np
 
 from spdempi.errors import InputError, blaming, excerpt
 from spdempi.problem.column_tables import coordinate_table, read_columns
-from spdempi.problem.data_files import DataFiles
+from spdempi.problem.data_files import DataFiles, Warn
 from spdempi.problem.files import decoded
 from spdempi.problem.given import Given
-from spdempi.problem.netcdf_files import read_classic, read_hdf5
+from spdempi.problem.netcdf_files import is_netcdf_or_hdf5, netcdf_variables
+from spdempi.problem.netcdf_tables import tabulated_variable
 from spdempi.problem.scope import Scope
 from spdempi.problem.tables import converted, table
 from spdempi.problem.tabulated import Tabulated
@@ -60,18 +61,18 @@ def _read(key: str, value: dict[str, Any], coordinates: tuple[str, ...], files: 
     kinds = Literal["linear", "cubic"]
     kind = converted(f"{key}.interpolation", entry.get("interpolation", "linear"), kinds, Scope((), {}))
     with blaming(key), files.opened(entry["file"], "CSV or netCDF") as data:
-        tabulated = _along(coordinates, _parsed(data, entry.get("variable"), coordinates))
+        warn = files.warner(key, entry["file"])
+        tabulated = _along(coordinates, _parsed(data, entry.get("variable"), coordinates, warn))
         interpolant = Interpolant(tabulated, 3 if kind == "cubic" else 1)
     return Given(key, interpolant, tuple(tabulated.positions), interpolant.knots, interpolant.extent)
 
 
-def _parsed(data: bytes, variable: str | None, coordinates: tuple[str, ...]) -> Tabulated:
-    if data[:4] in (b"CDF\1", b"CDF\2", b"CDF\5"):
-        return read_classic(data, variable)
-    if data.startswith(b"\x89HDF"):
-        return read_hdf5(data, variable)
-    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"MATLAB ")):
+def _parsed(data: bytes, variable: str | None, coordinates: tuple[str, ...], warn: Warn) -> Tabulated:
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"MATLAB ", b"# Created by Octave")):
         raise InputError("this is a workbook, an archive or a bare array. Save the table as CSV or netCDF.")
+    if is_netcdf_or_hdf5(data):
+        with netcdf_variables(data) as variables:
+            return tabulated_variable(variables, variable, warn)
     return read_columns(coordinate_table(decoded(data), coordinates), variable, coordinates)
 
 

@@ -10,10 +10,13 @@ from spdempi.errors import InputError, blaming
 from spdempi.problem.data_files import DataFiles
 from spdempi.problem.files import decoded
 from spdempi.problem.increments import looks_like_increments
+from spdempi.problem.matrix_size import require_size
+from spdempi.problem.octave_files import is_octave, octave_variables
 from spdempi.problem.record_file import GAP, record_rows, record_table
 from spdempi.problem.scope import Scope
 from spdempi.problem.settings import Drawing, Time
 from spdempi.problem.tables import settings, table, word
+from spdempi.problem.variables import NUMBERS, TEXT
 
 _SAME_TIME = 1e-9  # of the span: a record that ends so little early was only printed with few digits
 
@@ -65,8 +68,20 @@ def _rows(written: Any, files: DataFiles) -> tuple[Array, Array, str]:
     """The numbers, the place of each row, and the word for such a place."""
     if isinstance(written, str):
         with files.opened(written, "CSV") as data:
-            columns = record_table(decoded(data), files.warner("path.record", written))
-            return record_rows(columns), columns.places, columns.row_word
+            if not is_octave(text := decoded(data)):
+                columns = record_table(text, files.warner("path.record", written))
+                return record_rows(columns), columns.places, columns.row_word
+            matrices = [variable for variable in octave_variables(text).values() if variable.kind != TEXT]
+            if len(matrices) != 1 or matrices[0].kind != NUMBERS or not matrices[0].is_dense:
+                raise InputError("this file of Octave's must hold one full matrix and no other. Save [t, w] as one.")
+            require_size(matrices[0].shape, dense=True)
+            return _of_array(matrices[0].read())
+    rows, places, row_word = _of_array(written)
+    files.checksums["path.record"] = hashlib.sha256(rows.tobytes()).hexdigest()
+    return rows, places, row_word
+
+
+def _of_array(written: Any) -> tuple[Array, Array, str]:
     try:
         rows: Array = np.ma.array(written, complex if np.iscomplexobj(written) else float).filled(np.nan)
     except (TypeError, ValueError):
@@ -78,7 +93,6 @@ def _rows(written: Any, files: DataFiles) -> tuple[Array, Array, str]:
         )
     if np.iscomplexobj(rows):
         raise InputError("a Wiener process is real. Give its two parts as two noises, each with a column.")
-    files.checksums["path.record"] = hashlib.sha256(rows.tobytes()).hexdigest()
     return rows, np.arange(len(rows)), "row"
 
 

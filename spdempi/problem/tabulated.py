@@ -4,6 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from spdempi.arrays import Array
 from spdempi.errors import InputError, excerpt
 
@@ -15,6 +17,23 @@ class Tabulated(NamedTuple):
 
     positions: dict[str, Array]
     values: Array
+
+
+def in_rising_order(name: str, positions: dict[str, Array], values: Array) -> Tabulated:
+    """The table of the `values` that are called `name`, whose `positions` may be in any order."""
+    for label, array in [(name, values), *positions.items()]:
+        if (missing := ~np.isfinite(array)).any():
+            raise InputError(
+                f"{excerpt(label)} has {missing.sum():,} NaN or infinite value(s), the first at the index "
+                f"{np.argwhere(missing)[0].tolist()}. Fill the gaps, or cut them off."
+            )
+    rising = {}
+    for axis, (coordinate, places) in enumerate(positions.items()):
+        rising[coordinate], order = np.unique(places, return_index=True)
+        if len(order) < len(places):
+            raise InputError(f"the coordinate {excerpt(coordinate)} repeats a position. Give each only once.")
+        values = values.take(order, axis=axis)
+    return Tabulated(rising, values)
 
 
 def without_units(text: str) -> str:
