@@ -16,12 +16,14 @@ from spdempi.runtime.connect import world_of
 from spdempi.runtime.console import Console
 from spdempi.runtime.progress import Log
 from spdempi.runtime.runtime import Runtime
+from spdempi.spectral.bases import basis_for
 
 
 def solve(config: str | os.PathLike[str] | Mapping[str, Any], *, comm: Any = None, progress: bool = False) -> Result:
     """Solve the problem in a TOML file, or in a dict of the same shape.
 
-    In a dict, a parameter may also be a function of the coordinates and t, or an array on the grid.
+    In a dict, a parameter may also be a function of the coordinates and t, an array on the grid,
+    or a DataArray, DataFrame or Series whose labels name the coordinates.
     With an mpi4py communicator `comm`, all of its ranks must make the same call, and each gets the result.
     No file is written. Nothing is printed unless `progress` is true, so look at `Result.warnings`.
     A run that will take long says so through the logger "spdempi".
@@ -35,7 +37,7 @@ def solve(config: str | os.PathLike[str] | Mapping[str, Any], *, comm: Any = Non
             path = Path(config)
             config, folder = world.on_root(lambda: read_file(path)), path.parent
         with world.together():
-            problem = read_problem(config, folder)
+            problem = read_problem(config, folder, basis_for)
         result = world.broadcast(evolve(Setup(problem, world), Runtime(world, reporter), started))
         result.attrs["warnings"] = "\n".join([*problem.warnings, *result.warnings])
         for warning in result.warnings if world.is_root else ():

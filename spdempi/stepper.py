@@ -24,6 +24,7 @@ from spdempi.problem.problem import Pde, read_problem
 from spdempi.problem.tables import table
 from spdempi.runtime.world import World
 from spdempi.sde.prepared import prepared
+from spdempi.spectral.bases import basis_for
 
 _EXPECTED_STEPS = 10_000  # which share the preparation, and the tolerance
 _FINEST = 1e-14  # of one step
@@ -53,7 +54,8 @@ class Stepper:
             raise InputError(f"step: expected a positive length of time, found {step!r}.")
         self.step = float(step)
         config = _for_one_path(config, self.step)
-        problem, self._origin = read_problem(config, _folder), (deepcopy(config), _folder.resolve())
+        problem = read_problem(config, _folder, basis_for)
+        self._origin = deepcopy(config), _folder.resolve()
         if isinstance(problem.model, Pde) and not all(axis.points for axis in problem.model.axes):
             raise InputError(
                 "domain: a Stepper has no data from which to choose a grid. Give the points of every axis."

@@ -10,7 +10,7 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 
 from spdempi import InputError, solve
 from spdempi.problem.data_files import DataFiles
-from spdempi.problem.matrix_files import read_matrix
+from spdempi.problem.matrix_files import MatrixReader
 from tests.support import error
 from tests.test_matrix_files import matlab73, saved
 
@@ -36,7 +36,7 @@ FILES = {
 @pytest.mark.parametrize("name", FILES)
 def test_every_format(tmp_path, name):
     (tmp_path / "data").write_bytes(FILES[name])
-    matrix = read_matrix("drift", "data", DataFiles(tmp_path), lambda rows, columns: rows == columns)
+    matrix = MatrixReader(DataFiles(tmp_path)).read("drift", "data", lambda rows, columns: rows == columns)
     assert np.array_equal(sparse.csr_array(matrix).toarray(), H)
 
 

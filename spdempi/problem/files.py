@@ -13,6 +13,7 @@ import tomli_w
 
 from spdempi import limits
 from spdempi.errors import InputError, excerpt, suggestion
+from spdempi.problem.given import Given
 from spdempi.problem.matrix_size import shape_text
 from spdempi.problem.tokens import spelled_out
 
@@ -146,7 +147,7 @@ def is_sparse(value: Any) -> bool:
 
 
 def configuration_text(configuration: Mapping[str, Any]) -> str:
-    """The configuration as TOML. A Python function, or a sparse or large array, leaves only a description."""
+    """The configuration as TOML. A function, a labelled table, or a sparse or large array leaves only a description."""
 
     def writable(value: Any, is_matrix: bool) -> Any:
         if isinstance(value, str):
@@ -159,6 +160,8 @@ def configuration_text(configuration: Mapping[str, Any]) -> str:
             return {name: writable(item, is_matrix) for name, item in value.items()}
         if isinstance(value, list):
             return [writable(item, is_matrix) for item in value]
+        if isinstance(value, Given):
+            return f"<table along {', '.join(value.arguments)}>"
         if callable(value):
             return f"<Python function {getattr(value, '__name__', 'without a name')}>"
         if is_matrix and math.prod(shape := np.shape(value)) > _WRITTEN_ENTRIES:

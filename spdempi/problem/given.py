@@ -1,4 +1,4 @@
-"""Parameters that are not expressions: functions of the coordinates, arrays on the grid, and tables from files."""
+"""Parameters that are not expressions: functions of the coordinates, arrays on the grid, and tables."""
 
 import inspect
 import re
@@ -17,7 +17,7 @@ from spdempi.problem.tree import Node
 class Given:
     """The value of the configuration's `key`: an array, or a function of the coordinates named in `arguments`.
 
-    Only a table from a file has `knots` and `extent`: by coordinate, the inner positions of its kinks, and its ends.
+    Only a table has `knots` and `extent`: by coordinate, the inner positions of its kinks, and its ends.
     """
 
     key: str

@@ -11,7 +11,7 @@ from spdempi.arrays import Array
 from spdempi.errors import InputError, blaming
 from spdempi.problem.data_files import DataFiles
 from spdempi.problem.equation_table import is_stratonovich
-from spdempi.problem.matrix_files import read_matrix
+from spdempi.problem.matrix_files import MatrixReader
 from spdempi.problem.matrix_lowering import lowered_matrix, lowered_outputs, lowered_vectors
 from spdempi.problem.matrix_size import require_size, shape_text
 from spdempi.problem.tables import table
@@ -55,12 +55,13 @@ class Matrices:
 def read_matrices(value: Any, files: DataFiles) -> Matrices:
     entry = table("matrices", value, _KEYS, required=["drift"])
     stratonovich = is_stratonovich("matrices", entry)
-    drift = read_matrix("matrices.drift", entry["drift"], files, lambda rows, columns: rows == columns)
+    reader = MatrixReader(files)
+    drift = reader.read("matrices.drift", entry["drift"], lambda rows, columns: rows == columns)
     size, columns = drift.shape
     if size != columns:
         hint = " A list of rows, columns and values needs a Matrix Market header." * (columns == 3 and size > 3)
         raise InputError(f"matrices.drift: its size is {size} x {columns}. Give a square matrix.{hint}")
-    parts = _Parts("matrices", entry, files, size)
+    parts = _Parts("matrices", entry, reader, size)
     mass, initial, forcing = parts.square("mass"), parts.vector("initial"), parts.columns("forcing")
     noises = _noise_entries(entry.get("noise", []))
     _require_few("matrices.noise", len(noises) + len(forcing))
@@ -68,7 +69,7 @@ def read_matrices(value: Any, files: DataFiles) -> Matrices:
         stratonovich,
         None if mass is None else _symmetric(mass),
         csr_array(drift),
-        tuple(_noise(f"matrices.noise[{position}]", item, files, size) for position, item in enumerate(noises)),
+        tuple(_noise(f"matrices.noise[{position}]", item, reader, size) for position, item in enumerate(noises)),
         forcing,
         parts.vector("source"),
         np.zeros(size) if initial is None else initial,
@@ -101,18 +102,18 @@ class _Parts:
 
     key: str
     entry: dict[str, Any]
-    files: DataFiles
+    reader: MatrixReader
     size: int
 
     def square(self, name: str) -> csr_array | None:
-        return _square(f"{self.key}.{name}", self.entry[name], self.files, self.size) if name in self.entry else None
+        return _square(f"{self.key}.{name}", self.entry[name], self.reader, self.size) if name in self.entry else None
 
     def vector(self, name: str) -> Array | None:
         """Shape (n,). A number stands for that value in every entry."""
         if name not in self.entry:
             return None
         key, value = f"{self.key}.{name}", self.entry[name]
-        matrix = read_matrix(key, value, self.files, self._is_vector)
+        matrix = self.reader.read(key, value, self._is_vector)
         if isinstance(value, int | float | complex):
             return np.full(self.size, matrix[0, 0])
         if sorted(matrix.shape) != [1, self.size]:
@@ -124,7 +125,7 @@ class _Parts:
         if name not in self.entry:
             return None
         key = f"{self.key}.{name}"
-        matrix = read_matrix(key, self.entry[name], self.files, self._has_rows)
+        matrix = self.reader.read(key, self.entry[name], self._has_rows)
         matrix = matrix.T if matrix.shape == (self.size, 1) else matrix
         if matrix.shape[1] != self.size:
             remedy = "Its transpose would fit: give" if matrix.shape[0] == self.size else "Give"
@@ -138,7 +139,7 @@ class _Parts:
         if name not in self.entry:
             return np.zeros((0, self.size))
         key = f"{self.key}.{name}"
-        matrix = read_matrix(key, self.entry[name], self.files, self._has_columns)
+        matrix = self.reader.read(key, self.entry[name], self._has_columns)
         matrix = matrix.T if matrix.shape == (1, self.size) else matrix
         if matrix.shape[0] != self.size:
             remedy = "Its transpose would fit: give" if matrix.shape[1] == self.size else "Give"
@@ -158,8 +159,8 @@ class _Parts:
         return rows == self.size or self._is_vector(rows, columns)
 
 
-def _square(key: str, value: Any, files: DataFiles, size: int, for_vector: str = "") -> csr_array:
-    matrix = read_matrix(key, value, files, lambda rows, columns: rows == columns == size)
+def _square(key: str, value: Any, reader: MatrixReader, size: int, for_vector: str = "") -> csr_array:
+    matrix = reader.read(key, value, lambda rows, columns: rows == columns == size)
     if matrix.shape != (size, size):
         hint = for_vector if sorted(matrix.shape) == [1, size] else ""
         raise _mismatch(key, matrix, size, f"Give a square matrix of the same size{hint}.")
@@ -192,12 +193,12 @@ def _noise_entries(value: Any) -> list[Any]:
     return [value] if is_row else value
 
 
-def _noise(key: str, value: Any, files: DataFiles, size: int) -> MatrixNoise:
+def _noise(key: str, value: Any, reader: MatrixReader, size: int) -> MatrixNoise:
     if issparse(value) or not isinstance(value, dict) or value.keys() & {"file", "variable"}:
-        return MatrixNoise(_square(key, value, files, size, ", or { vector = ... } for an additive noise"), None)
+        return MatrixNoise(_square(key, value, reader, size, ", or { vector = ... } for an additive noise"), None)
     if not table(key, value, ("matrix", "vector", "file")):
         raise InputError(f"{key}: the table is empty. Give it a matrix, a vector or both.")
-    parts = _Parts(key, value, files, size)
+    parts = _Parts(key, value, reader, size)
     return MatrixNoise(parts.square("matrix"), parts.vector("vector"))
 
 

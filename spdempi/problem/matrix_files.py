@@ -1,6 +1,7 @@
 """One matrix or vector, from a file or from Python. A file's format is known by its content."""
 
 import io
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from spdempi import limits
 from spdempi.errors import InputError, blaming, excerpt
 from spdempi.problem.data_files import DataFiles, Warn
 from spdempi.problem.files import decoded
+from spdempi.problem.labelled import LabelOrder, is_labelled, labelled
 from spdempi.problem.matlab_files import matlab_variables
 from spdempi.problem.matrix_market import BANNER, read_matrix_market
 from spdempi.problem.matrix_size import require_size, shape_text
@@ -26,43 +28,63 @@ _FORMATS = "Matrix Market, .npz, .npy, .mat with -v7, netCDF or plain text"
 _NO_NAMES = "the file holds one matrix, without a name. Remove `variable`."
 
 
-def read_matrix(key: str, value: Any, files: DataFiles, fits: Fits) -> Any:
-    """The finite real or complex matrix at `key`, as a new `csr_array` or 2-D array. A vector is a column.
+class MatrixReader:
+    """Reads the matrices and vectors of one system."""
 
-    Where a text file can be read in several ways, the size that `fits` decides.
-    """
-    variable = None
-    if isinstance(value, dict) and not sparse.issparse(value):
-        entry = table(key, value, ("file", "variable"), required=["file"])
-        for name, item in entry.items():
-            if not isinstance(item, str):
-                raise InputError(f"{key}.{name}: expected a name in quotes, found {excerpt(item)}.")
-        value, variable = entry["file"], entry.get("variable")
-    with blaming(key):
-        if not isinstance(value, str):
+    def __init__(self, files: DataFiles) -> None:
+        self._files, self._order = files, LabelOrder()
+
+    def read(self, key: str, value: Any, fits: Fits) -> Any:
+        """The finite real or complex matrix at `key`, as a new `csr_array` or 2-D array. A vector is a column.
+
+        Where a text file can be read in several ways, the size that `fits` decides.
+        """
+        variable = None
+        if isinstance(value, dict) and not sparse.issparse(value):
+            entry = table(key, value, ("file", "variable"), required=["file"])
+            for name, item in entry.items():
+                if not isinstance(item, str):
+                    raise InputError(f"{key}.{name}: expected a name in quotes, found {excerpt(item)}.")
+            value, variable = entry["file"], entry.get("variable")
+        with blaming(key):
+            if isinstance(value, str):
+                with self._files.opened(value, _FORMATS) as data:
+                    return _checked(self._parsed(key, data, variable, fits, self._files.warner(key, value)))
+            if is_labelled(value) and 0 < np.ndim(value) <= 2:
+                labels = [[] if found is None else list(map(str, found)) for _, found in labelled(value).dimensions]
+                self._require_order(key, [*labels, []], (*np.shape(value), 1), fits, self._files.warner(key))
             return _checked(value)
-        with files.opened(value, _FORMATS) as data:
-            return _checked(_parsed(data, variable, fits, files.warner(key, value)))
 
+    def _parsed(self, key: str, data: bytes, variable: str | None, fits: Fits, warn: Warn) -> Any:
+        if data.startswith(b"PK\3\4"):
+            return _chosen(npz_variables(data), variable)
+        if data.startswith(b"\x93NUMPY"):
+            return _chosen({"": npy_variable(io.BytesIO(data))}, variable)
+        if is_netcdf_or_hdf5(data):
+            with netcdf_variables(data) as variables:
+                return _chosen(variables, variable)
+        if data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"):
+            return _chosen(matlab_variables(data), variable)
+        if is_octave(text := decoded(data)):
+            return _chosen(octave_variables(text), variable)
+        if is_binary(text):
+            raise InputError(f"this binary format is not known. Save the matrix as {_FORMATS}.")
+        if variable is not None:
+            raise InputError(_NO_NAMES)
+        if banner := BANNER.match(text):
+            return read_matrix_market(text, banner[1])
+        reading = reading_of(read_table(text), fits, warn)
+        if reading.has_index:
+            self._require_order(key, reading.labels(), reading.shape, fits, warn)
+        return reading.matrix()
 
-def _parsed(data: bytes, variable: str | None, fits: Fits, warn: Warn) -> Any:
-    if data.startswith(b"PK\3\4"):
-        return _chosen(npz_variables(data), variable)
-    if data.startswith(b"\x93NUMPY"):
-        return _chosen({"": npy_variable(io.BytesIO(data))}, variable)
-    if is_netcdf_or_hdf5(data):
-        with netcdf_variables(data) as variables:
-            return _chosen(variables, variable)
-    if data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"):
-        return _chosen(matlab_variables(data), variable)
-    if is_octave(text := decoded(data)):
-        return _chosen(octave_variables(text), variable)
-    if is_binary(text):
-        raise InputError(f"this binary format is not known. Save the matrix as {_FORMATS}.")
-    if variable is not None:
-        raise InputError(_NO_NAMES)
-    banner = BANNER.match(text)
-    return read_matrix_market(text, banner[1]) if banner else reading_of(read_table(text), fits, warn).matrix()
+    def _require_order(
+        self, key: str, labels: Sequence[list[str]], shape: Sequence[int], fits: Fits, warn: Warn
+    ) -> None:
+        """Only the unknowns have an order. Noises and outputs, of which there could be one more, may come in any."""
+        rows = [] if fits(shape[0] + 1, shape[1]) else labels[0]
+        columns = [] if fits(shape[0], shape[1] + 1) else labels[1]
+        self._order.require(key, rows, columns, warn)
 
 
 def _chosen(variables: dict[str, Variable], name: str | None) -> Any:
@@ -90,6 +112,8 @@ def _checked(value: Any) -> Any:
     matrix = matrix if matrix.ndim == 2 else matrix.reshape((-1, 1))
     with np.errstate(over="ignore"):
         matrix = matrix.astype(np.complex128 if matrix.dtype.kind == "c" else np.float64)
+    if np.ma.is_masked(value):
+        matrix[np.ma.getmaskarray(value).reshape(matrix.shape)] = np.nan
     if is_sparse:
         matrix = sparse.csr_array(matrix)
         matrix.sum_duplicates()

@@ -26,6 +26,10 @@ class Reading(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return len(self.table.rows), len(self.table.names) - int(self.has_index)
 
+    def labels(self) -> tuple[list[str], list[str]]:
+        """Those of the rows and of the columns, for a table with an index."""
+        return [self.table.cells(row)[0] for row in range(len(self.table.rows))], list(self.table.names[1:])
+
     def matrix(self) -> Array:
         return self.table.finite_numbers(range(int(self.has_index), len(self.table.names)), may_be_complex=True)
 

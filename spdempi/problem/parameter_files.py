@@ -52,8 +52,6 @@ def require_coverage(scope: Scope, ranges: Mapping[str, tuple[float, float]], pe
 
 
 def _read(key: str, value: dict[str, Any], coordinates: tuple[str, ...], files: DataFiles) -> Given:
-    from spdempi.problem.interpolant import Interpolant  # SciPy stays off the path of a run without such files
-
     entry = table(key, value, ("file", "variable", "interpolation"), required=["file"])
     for name, item in entry.items():
         if not isinstance(item, str):
@@ -62,8 +60,16 @@ def _read(key: str, value: dict[str, Any], coordinates: tuple[str, ...], files: 
     kind = converted(f"{key}.interpolation", entry.get("interpolation", "linear"), kinds, Scope((), {}))
     with blaming(key), files.opened(entry["file"], "CSV or netCDF") as data:
         warn = files.warner(key, entry["file"])
-        tabulated = _along(coordinates, _parsed(data, entry.get("variable"), coordinates, warn))
-        interpolant = Interpolant(tabulated, 3 if kind == "cubic" else 1)
+        tabulated = _parsed(data, entry.get("variable"), coordinates, warn)
+        return given_table(key, tabulated, coordinates, 3 if kind == "cubic" else 1)
+
+
+def given_table(key: str, found: Tabulated, coordinates: tuple[str, ...], degree: int = 1) -> Given:
+    """The spline of that `degree` through a table, as a function of those `coordinates` along which it varies."""
+    from spdempi.problem.interpolant import Interpolant  # SciPy stays off the path of a run without tables
+
+    tabulated = _along(coordinates, found)
+    interpolant = Interpolant(tabulated, degree)
     return Given(key, interpolant, tuple(tabulated.positions), interpolant.knots, interpolant.extent)
 
 

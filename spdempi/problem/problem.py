@@ -5,22 +5,26 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spdempi.errors import InputError
+from spdempi.errors import InputError, blaming
 from spdempi.problem.data_files import DataFiles
 from spdempi.problem.domain import Axis, axis_names, read_domain, read_end
 from spdempi.problem.equation import Equation
 from spdempi.problem.equation_table import read_equation
 from spdempi.problem.files import is_sparse
 from spdempi.problem.forms import plain_data
+from spdempi.problem.labelled import is_labelled
+from spdempi.problem.labelled_fields import BasisFor, field_of, with_labelled_replaced
 from spdempi.problem.observables import Observable, read_observables
 from spdempi.problem.parameter_files import require_coverage, with_files_read
 from spdempi.problem.path import Paths, read_paths
 from spdempi.problem.printing import text
+from spdempi.problem.record_file import labelled_rows
 from spdempi.problem.scope import Scope
 from spdempi.problem.settings import Method, Output, Run, Time
 from spdempi.problem.tables import listed, seconds, settings, size_in_bytes, table, word
@@ -83,10 +87,16 @@ class Problem:
         return key in self.configuration.get("method", {})
 
 
-def read_problem(source: Any, folder: Path = Path()) -> Problem:
-    """Check a configuration, given as nested tables, and build its problem. The files it names are in `folder`."""
+def read_problem(source: Any, folder: Path = Path(), basis_for: BasisFor | None = None) -> Problem:
+    """Check a configuration, given as nested tables, and build its problem. The files it names are in `folder`.
+
+    `basis_for` shows whether the labels of an array from pandas or xarray are the nodes of the grid.
+    """
     configuration, files = table("", _plain(source), _TABLES), DataFiles(folder)
-    model, scope = _read_model(configuration, files)
+    if isinstance(path := configuration.get("path"), dict) and is_labelled(path.get("record")):
+        with blaming("path.record"):
+            path["record"] = labelled_rows(path["record"])
+    model, scope = _read_model(configuration, files, basis_for)
     time, steady = _read_time(configuration["time"], scope)
     method = settings("method", configuration.get("method", {}), Method, scope, name=_word_if_text)
     readers: dict[str, Any] = dict.fromkeys(("moments", "lags", "frequencies"), listed)
@@ -177,27 +187,50 @@ def _read_time(value: Any, scope: Scope) -> tuple[Time, bool]:
     return _elapsed(Time(max(time.outputs), time.outputs, time.start)), True
 
 
-def _read_model(configuration: dict[str, Any], files: DataFiles) -> tuple["Pde | Matrices", Scope]:
-    """The equation, and the names that the other tables may use."""
+def _read_model(
+    configuration: dict[str, Any], files: DataFiles, basis_for: BasisFor | None
+) -> tuple["Pde | Matrices", Scope]:
+    """The equation, and the names that the other tables may use. Labelled arrays are replaced by what they mean."""
     typed = ("domain", "equation")
     table("", configuration, _TABLES, required=["time"] if "matrices" in configuration else [*typed, "time"])
     parameters = table("parameters", configuration.get("parameters", {}), known=None)
     if "matrices" not in configuration:
-        axes = axis_names(configuration["domain"])
-        scope = Scope(axes, with_files_read(parameters, axes, files))
-        equation = read_equation(configuration["equation"], scope)
-        scope = scope.with_fields(equation.fields)
-        domain = read_domain(configuration["domain"], scope, equation)
-        if any(is_complex(node) for axis in domain for wall in axis.walls for node in wall.data):
-            equation = replace(equation, is_complex=True)
-            domain = read_domain(configuration["domain"], scope, equation)
-        return Pde(domain, equation), scope
+        tables = {name: configuration[name] for name in ("parameters", *typed) if name in configuration}
+        configuration |= _with_fields(tables, files, basis_for)
+        return _read_pde(configuration, files)
     if rivals := " and ".join(f"[{name}]" for name in typed if name in configuration):
         raise InputError(f"matrices: this table stands in place of [domain] and [equation]. Remove it, or {rivals}.")
     from spdempi.problem.matrices import read_matrices  # SciPy stays off the path of a typed equation
 
     scope = Scope((), parameters)
     return read_matrices(configuration["matrices"], files), scope
+
+
+def _read_pde(tables: dict[str, Any], files: DataFiles) -> tuple[Pde, Scope]:
+    axes = axis_names(tables["domain"])
+    scope = Scope(axes, with_files_read(tables.get("parameters", {}), axes, files))
+    equation = read_equation(tables["equation"], scope)
+    scope = scope.with_fields(equation.fields)
+    domain = read_domain(tables["domain"], scope, equation)
+    if any(is_complex(node) for axis in domain for wall in axis.walls for node in wall.data):
+        equation = replace(equation, is_complex=True)
+        domain = read_domain(tables["domain"], scope, equation)
+    return Pde(domain, equation), scope
+
+
+def _with_fields(tables: dict[str, Any], files: DataFiles, basis_for: BasisFor | None) -> dict[str, Any]:
+    """The meaning of labels depends on the grid, so that is read first, with a stand-in for each labelled array."""
+
+    @cache
+    def axes() -> tuple[Axis, ...]:
+        return _read_pde(with_labelled_replaced(tables, lambda key, value: np.ones(1)), files)[0].axes
+
+    def field(key: str, value: Any) -> Any:
+        domain = axes()
+        with blaming(key):
+            return field_of(key, value, domain, basis_for, files.warner(key))
+
+    return with_labelled_replaced(tables, field)
 
 
 def _elapsed(time: Time) -> Time:

@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from spdempi.arrays import Array
 from spdempi.errors import InputError
 from spdempi.problem.columns import Columns
 from spdempi.problem.data_files import Warn
+from spdempi.problem.labelled import Frame, Labelled, labelled
 from spdempi.problem.tabulated import without_units
 from spdempi.problem.text_cells import is_binary
 from spdempi.problem.text_layout import read_table
@@ -64,6 +66,30 @@ def record_rows(table: Columns) -> Array:
     if time > 0 and 0 in columns and _is_index(table, time):
         columns.remove(0)
     return table.numbers([time, *columns])
+
+
+def labelled_rows(value: Any) -> Array:
+    """The time and then the values in each row of a DataFrame, a Series or a DataArray."""
+    array = labelled(value)
+    if array.values.ndim not in (1, 2) or not array.values.size:
+        return np.empty(0)
+    if _runs_across(array):
+        array = Labelled(array.values.T, array.dimensions[::-1])
+    name, labels = array.dimensions[0]
+    plain, indexed = Frame(array, with_index=False), Frame(array, with_index=True)
+    if labels is None or any(map(is_time, plain.names)) or np.array_equal(labels, array.values.T[0]):
+        return record_rows(plain)
+    could_be_time = (bool(name) or labels.dtype.kind not in "iuO") and (len(plain.names) == 1 or not rises(plain, 0))
+    return record_rows(indexed if is_time(name) or could_be_time else plain)
+
+
+def _runs_across(array: Labelled) -> bool:
+    """Whether the time runs along the second of two dimensions, or is one of the rows."""
+    first, last = array.dimensions[0], array.dimensions[-1]
+    names_time = (
+        first.labels is not None and isinstance(first.labels[0], str) and any(map(is_time, map(str, first.labels)))
+    )
+    return array.values.ndim == 2 and (is_time(last.name) or names_time)
 
 
 def _time_column(table: Columns) -> int:

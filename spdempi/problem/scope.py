@@ -26,14 +26,14 @@ _DERIVATIVE = re.compile(r"(\w+?)_((?:[xyz]*_?t_?)?[xyz]*)")
 class Scope:
     """Turns the configuration's expressions into trees, with the parameters written out.
 
-    `tables` are the parameters that were read from files.
+    `tables` are the parameters and other values so far that interpolate in a table.
     """
 
     def __init__(self, axes: tuple[str, ...], parameters: Mapping[str, Any]) -> None:
         if len(parameters) > limits.PARAMETERS:
             raise InputError(f"parameters: over the limit of {limits.PARAMETERS:,} entries. Use fewer.")
         self.axes = axes
-        self.tables = [value for value in parameters.values() if isinstance(value, Given)]
+        self.tables: list[Given] = []
         self._reserved = {name: symbol(name) for name in (*axes, "t")} | {"pi": PI, "u": unknown("u", axes)}
         self._definitions: dict[str, Any] = {}
         for name, value in parameters.items():
@@ -86,6 +86,8 @@ class Scope:
             node = number(value if abs(value) < 1e308 else math.inf)
         else:
             node = given_node(key, value, self.axes)
+            if isinstance(value, Given) and not any(value is known for known in self.tables):
+                self.tables.append(value)
         if stray := sorted(node.free.difference(variables)):
             allowed = f"may depend only on {', '.join(variables)}" if variables else "must be a constant"
             raise InputError(f"{key}: {excerpt(value)} depends on {', '.join(stray)}, but {allowed}.")
