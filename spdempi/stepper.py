@@ -22,6 +22,7 @@ from spdempi.planning.flows import fastest_way
 from spdempi.problem.files import read_file
 from spdempi.problem.problem import Pde, read_problem
 from spdempi.problem.tables import table
+from spdempi.runtime.machine import free_memory
 from spdempi.runtime.world import World
 from spdempi.sde.prepared import prepared
 from spdempi.spectral.bases import basis_for
@@ -54,7 +55,7 @@ class Stepper:
             raise InputError(f"step: expected a positive length of time, found {step!r}.")
         self.step = float(step)
         config = _for_one_path(config, self.step)
-        problem = read_problem(config, _folder, basis_for)
+        problem = read_problem(config, _folder, basis_for, free_memory)
         self._origin = deepcopy(config), _folder.resolve()
         if isinstance(problem.model, Pde) and not all(axis.points for axis in problem.model.axes):
             raise InputError(

@@ -187,7 +187,7 @@ def test_named_variables(read, write):
         ("1+2i\n3+x\n4", r"line 2: '3\+x' is not a number"),
         (MARKET + "3 3 1\n1 1 1+2i", "line 3.*not a number"),
         (saved(savemat, {"A": "words"}), "plain numbers"),
-        (saved(np.save, np.array([{}])), "no plain numbers"),
+        (saved(np.save, np.array([{}] * 3)), "no plain numbers"),
         (saved(np.save, A).replace(b"(3, 3), }" + b" " * 16, b"(999999999, 999999999), }"), "over the limit"),
         (saved(np.savez, format="csr", shape=[3, 3], data=[1.0], indices=[9], indptr=[0, 1, 1, 1]), "damaged"),
         (FILES["mat"][:-20], "damaged"),

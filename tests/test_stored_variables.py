@@ -7,6 +7,7 @@ import h5py
 import netCDF4
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.io import savemat
 
 import spdempi
@@ -192,3 +193,27 @@ def test_netcdf4_is_imported_only_for_its_own_files(tmp_path):
     job = write(tmp_path, problem("k", [], "0", walls(4, "neumann"), parameters={"k": {"file": "k.csv"}}))
     code = f"import sys, spdempi; spdempi.solve({str(job)!r}); sys.exit('netCDF4' in sys.modules)"
     assert run(tmp_path, program=("-c", code)).returncode == 0
+
+
+def unwritten(file):
+    with h5py.File(file, "w") as archive:
+        archive.create_dataset("A", (20_000, 20_000), "f8", chunks=True)
+
+
+@pytest.mark.parametrize(
+    ("keys", "content"),
+    [
+        ({"drift": "data"}, saved(unwritten)),
+        ({"drift": "data"}, saved(np.save, A).replace(b"(3, 3), }" + b" " * 8, b"(20000, 20000), }")),
+        ({"drift": "data"}, b"%%MatrixMarket matrix array real general\n20000 20000\n1"),
+        ({"drift": "data"}, octave(A="matrix~# rows: 20000~# columns: 20000~1").encode()),
+        ({"drift": "data"}, octave(A="range~# base, limit, increment~1 2e7 1").encode()),
+        ({"drift": np.broadcast_to(1.0, (20_000, 20_000))}, b""),
+        ({"drift": sparse.eye_array(20_000), "forcing": sparse.eye_array(20_000)}, b""),
+    ],
+    ids=["hdf5", "npy", "market", "octave", "range", "python", "expanded"],
+)
+def test_a_matrix_that_cannot_fit_is_refused_before_it_is_built(tmp_path, keys, content):
+    (tmp_path / "data").write_bytes(content)
+    with pytest.raises(spdempi.InputError, match=r"^matrices\..* needs .* GB of memory .* 0.1 GB are free"):
+        read_problem(config(**keys), tmp_path, free_memory=lambda: 1e8)

@@ -16,6 +16,7 @@ from spdempi.results.result import Result
 from spdempi.results.safe_files import claimed, is_temporary, require_writable, rescue
 from spdempi.results.summary import summary_rows, table
 from spdempi.runtime.checkpoint_file import CheckpointFile, fingerprint
+from spdempi.runtime.machine import free_memory
 from spdempi.runtime.progress import Reporter
 from spdempi.runtime.runtime import Runtime
 from spdempi.runtime.saving import Saving
@@ -29,7 +30,8 @@ def main(arguments: Namespace) -> int:
 
 def _solve(arguments: Namespace, configuration: dict[str, Any], world: World, reporter: Reporter) -> None:
     with world.together():
-        problem = read_problem(configuration, arguments.config.parent)
+        folder, ranks = arguments.config.parent, world.ranks_per_node
+        problem = read_problem(configuration, folder, free_memory=lambda: free_memory() / ranks)
     setup = Setup(problem, world)
     name = arguments.output or problem.output.file or f"{arguments.config.stem}.h5"
     path = _result_path(name, arguments.config)

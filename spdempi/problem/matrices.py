@@ -8,12 +8,12 @@ from scipy.sparse import csr_array, issparse
 
 from spdempi import limits
 from spdempi.arrays import Array
-from spdempi.errors import InputError, blaming
+from spdempi.errors import InputError
 from spdempi.problem.data_files import DataFiles
 from spdempi.problem.equation_table import is_stratonovich
 from spdempi.problem.matrix_files import MatrixReader
 from spdempi.problem.matrix_lowering import lowered_matrix, lowered_outputs, lowered_vectors
-from spdempi.problem.matrix_size import require_size, shape_text
+from spdempi.problem.matrix_size import shape_text
 from spdempi.problem.tables import table
 
 _KEYS = ("calculus", "mass", "drift", "noise", "forcing", "source", "initial", "initial_noise", "outputs")
@@ -53,9 +53,15 @@ class Matrices:
 
 
 def read_matrices(value: Any, files: DataFiles) -> Matrices:
+    try:
+        return _read(value, MatrixReader(files))
+    except MemoryError:  # a limit such as ulimit -v refuses the memory at once
+        raise InputError("matrices: they do not fit in memory. Check their sizes, or reduce the model.") from None
+
+
+def _read(value: Any, reader: MatrixReader) -> Matrices:
     entry = table("matrices", value, _KEYS, required=["drift"])
     stratonovich = is_stratonovich("matrices", entry)
-    reader = MatrixReader(files)
     drift = reader.read("matrices.drift", entry["drift"], lambda rows, columns: rows == columns)
     size, columns = drift.shape
     if size != columns:
@@ -118,7 +124,7 @@ class _Parts:
             return np.full(self.size, matrix[0, 0])
         if sorted(matrix.shape) != [1, self.size]:
             raise _mismatch(key, matrix, self.size, f"Give one row or one column of {self.size} numbers.")
-        return _dense(matrix).ravel()
+        return self.reader.dense(key, matrix).ravel()
 
     def rows(self, name: str) -> Array | None:
         """Shape (count, n), from a matrix with one row for each, or from one vector."""
@@ -130,9 +136,7 @@ class _Parts:
         if matrix.shape[1] != self.size:
             remedy = "Its transpose would fit: give" if matrix.shape[0] == self.size else "Give"
             raise _mismatch(key, matrix, self.size, f"{remedy} {self.size} columns, and one row for each output.")
-        with blaming(key):
-            require_size(matrix.shape, dense=True)
-        return np.ascontiguousarray(_dense(matrix))
+        return self.reader.dense(key, matrix)
 
     def columns(self, name: str) -> Array:
         """Shape (count, n), from a matrix with one column for each, or from one vector."""
@@ -145,9 +149,7 @@ class _Parts:
             remedy = "Its transpose would fit: give" if matrix.shape[1] == self.size else "Give"
             raise _mismatch(key, matrix, self.size, f"{remedy} {self.size} rows, and one column for each noise.")
         _require_few(key, matrix.shape[1])
-        with blaming(key):
-            require_size(matrix.shape, dense=True)
-        return np.ascontiguousarray(_dense(matrix.T))
+        return self.reader.dense(key, matrix.T)
 
     def _is_vector(self, rows: int, columns: int) -> bool:
         return sorted((rows, columns)) == [1, self.size]
@@ -165,10 +167,6 @@ def _square(key: str, value: Any, reader: MatrixReader, size: int, for_vector: s
         hint = for_vector if sorted(matrix.shape) == [1, size] else ""
         raise _mismatch(key, matrix, size, f"Give a square matrix of the same size{hint}.")
     return csr_array(matrix)
-
-
-def _dense(matrix: Any) -> Array:
-    return matrix.toarray() if issparse(matrix) else matrix
 
 
 def _mismatch(key: str, matrix: Any, size: int, remedy: str) -> InputError:

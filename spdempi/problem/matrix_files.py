@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from spdempi import limits
+from spdempi.arrays import Array
 from spdempi.errors import InputError, blaming, excerpt
 from spdempi.problem.data_files import DataFiles, Warn
 from spdempi.problem.files import decoded
@@ -49,30 +50,38 @@ class MatrixReader:
         with blaming(key):
             if isinstance(value, str):
                 with self._files.opened(value, _FORMATS) as data:
-                    return _checked(self._parsed(key, data, variable, fits, self._files.warner(key, value)))
+                    return _checked(
+                        self._parsed(key, data, variable, fits, self._files.warner(key, value)), self._files
+                    )
             if is_labelled(value) and 0 < np.ndim(value) <= 2:
                 labels = [[] if found is None else list(map(str, found)) for _, found in labelled(value).dimensions]
                 self._require_order(key, [*labels, []], (*np.shape(value), 1), fits, self._files.warner(key))
-            return _checked(value)
+            return _checked(value, self._files)
+
+    def dense(self, key: str, matrix: Any) -> Array:
+        """The matrix with all its zeros, row by row."""
+        with blaming(key):
+            require_size(matrix.shape, True, self._files)
+        return matrix.toarray(order="C") if sparse.issparse(matrix) else np.ascontiguousarray(matrix)
 
     def _parsed(self, key: str, data: bytes, variable: str | None, fits: Fits, warn: Warn) -> Any:
         if data.startswith(b"PK\3\4"):
-            return _chosen(npz_variables(data), variable)
+            return _chosen(npz_variables(data), variable, fits, self._files)
         if data.startswith(b"\x93NUMPY"):
-            return _chosen({"": npy_variable(io.BytesIO(data))}, variable)
+            return _chosen({"": npy_variable(io.BytesIO(data))}, variable, fits, self._files)
         if is_netcdf_or_hdf5(data):
             with netcdf_variables(data) as variables:
-                return _chosen(variables, variable)
+                return _chosen(variables, variable, fits, self._files)
         if data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"):
-            return _chosen(matlab_variables(data), variable)
+            return _chosen(matlab_variables(data), variable, fits, self._files)
         if is_octave(text := decoded(data)):
-            return _chosen(octave_variables(text), variable)
+            return _chosen(octave_variables(text), variable, fits, self._files)
         if is_binary(text):
             raise InputError(f"this binary format is not known. Save the matrix as {_FORMATS}.")
         if variable is not None:
             raise InputError(_NO_NAMES)
         if banner := BANNER.match(text):
-            return read_matrix_market(text, banner[1])
+            return read_matrix_market(text, banner[1], self._files)
         reading = reading_of(read_table(text), fits, warn)
         if reading.has_index:
             self._require_order(key, reading.labels(), reading.shape, fits, warn)
@@ -87,15 +96,23 @@ class MatrixReader:
         self._order.require(key, rows, columns, warn)
 
 
-def _chosen(variables: dict[str, Variable], name: str | None) -> Any:
+def _chosen(variables: dict[str, Variable], name: str | None, fits: Fits, files: DataFiles) -> Any:
     if name is not None and "" in variables:
         raise InputError(_NO_NAMES)
     variable = chosen_matrix(variables, name)
-    require_size(variable.shape, variable.is_dense)
+    _require_matrix(variable.shape, variable.is_dense, files)
+    if not fits(*(shape := (*variable.shape, 1, 1)[:2])):
+        return sparse.coo_array(shape)  # it will be refused for its size, so its entries need not be read
     return variable.read()
 
 
-def _checked(value: Any) -> Any:
+def _require_matrix(shape: Sequence[int], dense: bool, files: DataFiles) -> None:
+    if len(shape) > 2:
+        raise InputError(f"the array has the size {shape_text(shape)}. Give a matrix or a vector.")
+    require_size(shape, dense, files)
+
+
+def _checked(value: Any, files: DataFiles) -> Any:
     is_sparse = sparse.issparse(value)
     try:
         matrix = value if is_sparse else np.asarray(value)
@@ -103,9 +120,7 @@ def _checked(value: Any) -> Any:
         raise InputError(f"the rows of {excerpt(value)} differ in length. Give every row the same length.") from None
     if matrix.dtype.kind not in "biufc" or isinstance(value, bool):
         raise InputError(f"expected a file name or rows of plain numbers, found {excerpt(value)}.")
-    if matrix.ndim > 2:
-        raise InputError(f"the array has the size {shape_text(matrix.shape)}. Give a matrix or a vector.")
-    require_size(matrix.shape, dense=not is_sparse)
+    _require_matrix(matrix.shape, not is_sparse, files)
     if hasattr(matrix, "check_format"):  # compiled code trusts the indices of a sparse matrix
         matrix = matrix.copy()
         matrix.check_format(full_check=True)

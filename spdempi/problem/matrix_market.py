@@ -8,6 +8,7 @@ from scipy.sparse import coo_array
 
 from spdempi.arrays import Array
 from spdempi.errors import InputError, excerpt
+from spdempi.problem.data_files import DataFiles
 from spdempi.problem.matrix_size import require_size
 from spdempi.problem.text_numbers import Line, content_lines, numbers
 
@@ -19,7 +20,7 @@ _KIND = re.compile(
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
-def read_matrix_market(text: str, banner: str) -> Any:
+def read_matrix_market(text: str, banner: str, files: DataFiles) -> Any:
     """The matrix, dense or sparse as the file has it. `banner` is what follows %%MatrixMarket."""
     if not (kind := _KIND.fullmatch(" ".join(banner.lower().split()))):
         raise InputError(f"the header says {excerpt(banner)}. Expected words like 'matrix coordinate real general'.")
@@ -29,7 +30,7 @@ def read_matrix_market(text: str, banner: str) -> Any:
         expected = "rows, columns and entries" if sparse else "rows and columns"
         raise InputError(f"line {number}: expected the numbers of {expected}, found {excerpt(size)}. Correct it.")
     rows, columns, *promised = map(int, size.split())
-    require_size((rows, columns), dense=not sparse)
+    require_size((rows, columns), not sparse, files)
     if sign and rows != columns:
         raise InputError(f"the header says {kind[3]}, but the size is {rows} x {columns}. Change it to general.")
     count = promised[0] if sparse else rows * (rows + sign) // 2 if sign else rows * columns

@@ -74,7 +74,7 @@ def _rows(written: Any, files: DataFiles) -> tuple[Array, Array, str]:
             matrices = [variable for variable in octave_variables(text).values() if variable.kind != TEXT]
             if len(matrices) != 1 or matrices[0].kind != NUMBERS or not matrices[0].is_dense:
                 raise InputError("this file of Octave's must hold one full matrix and no other. Save [t, w] as one.")
-            require_size(matrices[0].shape, dense=True)
+            require_size(matrices[0].shape, True, files)
             return _of_array(matrices[0].read())
     rows, places, row_word = _of_array(written)
     files.checksums["path.record"] = hashlib.sha256(rows.tobytes()).hexdigest()

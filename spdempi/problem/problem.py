@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spdempi.errors import InputError, blaming
-from spdempi.problem.data_files import DataFiles
+from spdempi.problem.data_files import DataFiles, FreeMemory
 from spdempi.problem.domain import Axis, axis_names, read_domain, read_end
 from spdempi.problem.equation import Equation
 from spdempi.problem.equation_table import read_equation
@@ -87,12 +87,15 @@ class Problem:
         return key in self.configuration.get("method", {})
 
 
-def read_problem(source: Any, folder: Path = Path(), basis_for: BasisFor | None = None) -> Problem:
+def read_problem(
+    source: Any, folder: Path = Path(), basis_for: BasisFor | None = None, free_memory: FreeMemory | None = None
+) -> Problem:
     """Check a configuration, given as nested tables, and build its problem. The files it names are in `folder`.
 
     `basis_for` shows whether the labels of an array from pandas or xarray are the nodes of the grid.
+    `free_memory` gives the bytes that this process may still take; data that need more are refused unread.
     """
-    configuration, files = table("", _plain(source), _TABLES), DataFiles(folder)
+    configuration, files = table("", _plain(source), _TABLES), DataFiles(folder, free_memory)
     if isinstance(path := configuration.get("path"), dict) and is_labelled(path.get("record")):
         with blaming("path.record"):
             path["record"] = labelled_rows(path["record"])
