@@ -48,6 +48,8 @@ def rows(header, function, *positions):
         TENT.replace("k", "y"),
         TENT.replace("k", "0"),
         "4,1\n" + TENT,
+        "# note;x;k\n;0;1\n;0,25;1,5\n;0,5;2\n;1;1",
+        'x note k\n0 "" 1\n0.25 "a b" 1.5\n0.5 "" 2\n1 "" 1',
         'note,x,k\n,0,1\n"two\nlines",0.25,1.5\n,0.5,2\n,1,1',
         "t,x,T\n7,0,1\n7,0.25,1.5\n7,0.5,2\n7,1,1",
     ],

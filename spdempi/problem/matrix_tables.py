@@ -37,7 +37,7 @@ class Reading(NamedTuple):
 def reading_of(table: TextTable, fits: Fits, warn: Warn) -> Reading:
     """The part of the table that holds the matrix. If no part `fits`, it is the most likely one."""
     kept, dropped = _readings(table), _readings_below_top(table)
-    _require_no_decimal_comma(kept[0].table, fits)
+    _require_no_decimal_comma(kept[0].table.without_top(table.doubtful), fits)
     with_top = next((reading for reading in kept if fits(*reading.shape)), None)
     without_top = next((reading for reading in dropped if fits(*reading.shape)), None)
     if without_top and _top_is_header(table, with_top is not None, warn):
@@ -101,4 +101,5 @@ def _require_no_decimal_comma(table: TextTable, fits: Fits) -> None:
     has_names = any(table.names) and not any(map(is_number, table.names))
     could_be_vector = table.separator == "," and fits(len(table.rows), 1) and not has_names
     if could_be_vector and all(_ONE_DECIMAL.fullmatch(line.strip()) for _, line in table.rows):
-        raise doubtful_comma(next(line for line in table.rows if "," in line[1]))
+        for line in (line for line in table.rows if "," in line[1]):
+            raise doubtful_comma(line)

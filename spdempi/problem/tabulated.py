@@ -9,7 +9,7 @@ import numpy as np
 from spdempi.arrays import Array
 from spdempi.errors import InputError, excerpt
 
-_UNIT = re.compile(r" *[(\[{][^()\[\]{}]*[)\]}]")
+_UNIT = re.compile(r"(?:(?<! ) +)?[(\[{][^()\[\]{}]*[)\]}]")
 
 
 class Tabulated(NamedTuple):

@@ -46,7 +46,9 @@ def _with_quoted_masked(match: re.Match[str]) -> str:
     is_whole_line = text[start - 1 : start] in ("", "\n") and text[end : end + 1] in ("", "\n") and "\n" not in match[0]
     if match[1] is None or is_whole_line or _ROW_INSIDE.search(match[0]):
         return match[0]
-    return f'"{match[1].strip(" ").translate(_MASKING)}"'
+    is_between_spaces = re.fullmatch(r"[^,;|\t]? ", text[max(start - 2, 0) : start]) or text[end : end + 1] == " "
+    content = match[1].strip(" ") or (" " if is_between_spaces else "")  # an empty cell must not vanish among spaces
+    return f'"{content.translate(_MASKING)}"'
 
 
 def without_quotes(line: str) -> str:

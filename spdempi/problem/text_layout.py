@@ -61,8 +61,10 @@ def read_table(text: str, is_heading: Callable[[str], bool] | None = None) -> Te
     lines = [line for line in lines if line[0] >= heading]
     if not (sample := _sample(lines)):
         raise _no_rows(lines)
-    separator = _separator([line for _, line in sample], [line for _, line in lines[:_TOP_LINES]])
-    while separator and _has_empty_margin(lines, separator):
+    separator = _separator(
+        [line for _, line in sample], [line.lstrip("#% ") for line in islice(written.values(), _TOP_LINES)]
+    )
+    while separator and _has_empty_margin(written, sample, separator):
         sample, lines = ([(number, line.removeprefix(separator)) for number, line in part] for part in (sample, lines))
         written = {number: line.lstrip(" ").removeprefix(separator) for number, line in written.items()}
     rows = [split(line, separator) for _, line in sample]
@@ -74,11 +76,10 @@ def read_table(text: str, is_heading: Callable[[str], bool] | None = None) -> Te
     return TextTable(written, lines[first:], separator, [""] * width, doubtful)
 
 
-def _has_empty_margin(lines: Sequence[Line], separator: str) -> bool:
+def _has_empty_margin(written: dict[int, str], sample: Sequence[Line], separator: str) -> bool:
     """Whether the first column is empty and has no name, as in a Markdown table."""
-    return lines[-1][1].startswith(separator) and all(
-        line.startswith(separator) for _, line in lines if separator in line
-    )
+    parted = (line.lstrip(" ") for line in written.values() if separator in line)
+    return all(line.startswith(separator) for _, line in sample) and all(line.startswith(separator) for line in parted)
 
 
 def _no_rows(lines: Sequence[Line]) -> InputError:

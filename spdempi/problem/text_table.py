@@ -110,7 +110,7 @@ class TextTable(Columns):
         names = ["" if name.startswith("Unnamed: ") else name for name in names]  # an index that pandas has read back
         if len(names) == width:
             return names
-        if len(named) == width:
+        if len(named) == width and not (is_own and names[0]):  # tabs that only indent or line up
             return named
         if is_own and len(names) == width - 1 and self._may_have_row_labels:  # R leaves no cell for them
             return ["", *names]
