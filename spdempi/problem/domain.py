@@ -1,7 +1,7 @@
 """The [domain] table: one axis for each of x, y and z."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -60,6 +60,9 @@ class Axis:
         axis = self.with_elements(self.breaks, counts) if counts else replace(self, points=scaled(self.points))
         _require_allowed(self.name, self.kind, bool(self.breaks), axis.points)
         return axis
+
+
+BasisFor = Callable[[Axis], Any]  # gives an object with the `nodes` of an axis whose points are given
 
 
 def axis_names(domain: Any) -> tuple[str, ...]:

@@ -146,6 +146,12 @@ def is_sparse(value: Any) -> bool:
     return hasattr(value, "tocsr")
 
 
+def is_labelled(value: Any) -> bool:
+    """Whether `value` is a DataFrame, a Series or a DataArray, found without importing their libraries."""
+    kind = type(value)
+    return hasattr(kind, "to_numpy") and any(name in dir(kind) for name in ("dims", "columns", "index"))
+
+
 def configuration_text(configuration: Mapping[str, Any]) -> str:
     """The configuration as TOML. A function, a labelled table, or a sparse or large array leaves only a description."""
 

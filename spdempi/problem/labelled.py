@@ -26,11 +26,6 @@ class Labelled(NamedTuple):
     dimensions: tuple[Dimension, ...]
 
 
-def is_labelled(value: Any) -> bool:
-    kind = type(value)
-    return hasattr(kind, "to_numpy") and any(name in dir(kind) for name in ("dims", "columns", "index"))
-
-
 def labelled(value: Any) -> Labelled:
     """A DataArray, a DataFrame or a Series. An index of several levels becomes columns."""
     if "dims" in dir(type(value)):

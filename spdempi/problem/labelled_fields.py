@@ -1,6 +1,6 @@
 """A DataArray, a DataFrame or a Series in place of an expression: an array on the grid, or else a table."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -11,25 +11,13 @@ from spdempi.arrays import Array
 from spdempi.errors import InputError, excerpt
 from spdempi.problem.column_tables import read_columns
 from spdempi.problem.data_files import Warn
-from spdempi.problem.domain import Axis
+from spdempi.problem.domain import Axis, BasisFor
 from spdempi.problem.given import Given
-from spdempi.problem.labelled import Dimension, Frame, Labelled, counts, is_labelled, labelled
+from spdempi.problem.labelled import Dimension, Frame, Labelled, counts, labelled
 from spdempi.problem.parameter_files import given_table
 from spdempi.problem.tabulated import coordinate_called, in_rising_order
 
-BasisFor = Callable[[Axis], Any]  # gives an object with the `nodes` of an axis whose points are given
-
 _SAME_NODE = 1e-6  # of the grid's length: a position in single precision is still that of its node
-
-
-def with_labelled_replaced(value: Any, replacement: Callable[[str, Any], Any], key: str = "") -> Any:
-    """A copy of the tables and lists, with the `replacement` for each labelled array and its key."""
-    if isinstance(value, Mapping):
-        prefix = f"{key}." if key else ""
-        return {name: with_labelled_replaced(item, replacement, prefix + name) for name, item in value.items()}
-    if isinstance(value, list):
-        return [with_labelled_replaced(item, replacement, key) for item in value]
-    return replacement(key, value) if is_labelled(value) else value
 
 
 def field_of(key: str, value: Any, axes: Sequence[Axis], basis_for: BasisFor | None, warn: Warn) -> Any:

@@ -11,8 +11,8 @@ from spdempi import limits
 from spdempi.arrays import Array
 from spdempi.errors import InputError, blaming, excerpt
 from spdempi.problem.data_files import DataFiles, Warn
-from spdempi.problem.files import decoded
-from spdempi.problem.labelled import LabelOrder, is_labelled, labelled
+from spdempi.problem.files import decoded, is_labelled
+from spdempi.problem.labelled import LabelOrder, labelled
 from spdempi.problem.matlab_files import matlab_variables
 from spdempi.problem.matrix_market import BANNER, read_matrix_market
 from spdempi.problem.matrix_size import require_size, shape_text

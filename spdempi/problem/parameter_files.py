@@ -6,12 +6,9 @@ from typing import Any, Literal
 import numpy as np
 
 from spdempi.errors import InputError, blaming, excerpt
-from spdempi.problem.column_tables import coordinate_table, read_columns
 from spdempi.problem.data_files import DataFiles, Warn
 from spdempi.problem.files import decoded
 from spdempi.problem.given import Given
-from spdempi.problem.netcdf_files import is_netcdf_or_hdf5, netcdf_variables
-from spdempi.problem.netcdf_tables import tabulated_variable
 from spdempi.problem.scope import Scope
 from spdempi.problem.tables import converted, table
 from spdempi.problem.tabulated import Tabulated
@@ -74,6 +71,11 @@ def given_table(key: str, found: Tabulated, coordinates: tuple[str, ...], degree
 
 
 def _parsed(data: bytes, variable: str | None, coordinates: tuple[str, ...], warn: Warn) -> Tabulated:
+    # The readers stay off the path of a run without such files.
+    from spdempi.problem.column_tables import coordinate_table, read_columns
+    from spdempi.problem.netcdf_files import is_netcdf_or_hdf5, netcdf_variables
+    from spdempi.problem.netcdf_tables import tabulated_variable
+
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"MATLAB ", b"# Created by Octave")):
         raise InputError("this is a workbook, an archive or a bare array. Save the table as CSV or netCDF.")
     if is_netcdf_or_hdf5(data):

@@ -10,15 +10,12 @@ from spdempi.errors import InputError, blaming
 from spdempi.problem.data_files import DataFiles
 from spdempi.problem.files import decoded
 from spdempi.problem.increments import looks_like_increments
-from spdempi.problem.matrix_size import require_size
-from spdempi.problem.octave_files import is_octave, octave_variables
-from spdempi.problem.record_file import GAP, record_rows, record_table
 from spdempi.problem.scope import Scope
 from spdempi.problem.settings import Drawing, Time
 from spdempi.problem.tables import settings, table, word
-from spdempi.problem.variables import NUMBERS, TEXT
 
 _SAME_TIME = 1e-9  # of the span: a record that ends so little early was only printed with few digits
+_GAP = "has a gap. Give it a value, or remove it: uneven times are fine."
 
 
 class Record(NamedTuple):
@@ -67,21 +64,10 @@ def read_paths(value: Any, scope: Scope, files: DataFiles, time: Time) -> Paths:
 def _rows(written: Any, files: DataFiles) -> tuple[Array, Array, str]:
     """The numbers, the place of each row, and the word for such a place."""
     if isinstance(written, str):
+        from spdempi.problem.record_file import read_record  # the readers stay off the path of other runs
+
         with files.opened(written, "CSV") as data:
-            if not is_octave(text := decoded(data)):
-                columns = record_table(text, files.warner("path.record", written))
-                return record_rows(columns), columns.places, columns.row_word
-            matrices = [variable for variable in octave_variables(text).values() if variable.kind != TEXT]
-            if len(matrices) != 1 or matrices[0].kind != NUMBERS or not matrices[0].is_dense:
-                raise InputError("this file of Octave's must hold one full matrix and no other. Save [t, w] as one.")
-            require_size(matrices[0].shape, True, files)
-            return _of_array(matrices[0].read())
-    rows, places, row_word = _of_array(written)
-    files.checksums["path.record"] = hashlib.sha256(rows.tobytes()).hexdigest()
-    return rows, places, row_word
-
-
-def _of_array(written: Any) -> tuple[Array, Array, str]:
+            return read_record(decoded(data), files, files.warner("path.record", written))
     try:
         rows: Array = np.ma.array(written, complex if np.iscomplexobj(written) else float).filled(np.nan)
     except (TypeError, ValueError):
@@ -93,6 +79,7 @@ def _of_array(written: Any) -> tuple[Array, Array, str]:
         )
     if np.iscomplexobj(rows):
         raise InputError("a Wiener process is real. Give its two parts as two noises, each with a column.")
+    files.checksums["path.record"] = hashlib.sha256(rows.tobytes()).hexdigest()
     return rows, np.arange(len(rows)), "row"
 
 
@@ -101,7 +88,7 @@ def _checked(rows: Array, places: Array, row_word: str, time: Time) -> Record:
         return f"{row_word} {places[row]}"
 
     for row in np.flatnonzero(~np.isfinite(rows).all(axis=1))[:1]:
-        raise InputError(f"{at(row)} {GAP if np.isnan(rows[row]).any() else 'has an infinite number. Remove it.'}")
+        raise InputError(f"{at(row)} {_GAP if np.isnan(rows[row]).any() else 'has an infinite number. Remove it.'}")
     clock, end = rows[:, 0], time.start + time.end
     for row in np.flatnonzero(np.diff(clock) <= 0)[:1] + 1:
         raise InputError(

@@ -3,7 +3,7 @@
 import datetime
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -13,18 +13,15 @@ import numpy as np
 
 from spdempi.errors import InputError, blaming
 from spdempi.problem.data_files import DataFiles, FreeMemory
-from spdempi.problem.domain import Axis, axis_names, read_domain, read_end
+from spdempi.problem.domain import Axis, BasisFor, axis_names, read_domain, read_end
 from spdempi.problem.equation import Equation
 from spdempi.problem.equation_table import read_equation
-from spdempi.problem.files import is_sparse
+from spdempi.problem.files import is_labelled, is_sparse
 from spdempi.problem.forms import plain_data
-from spdempi.problem.labelled import is_labelled
-from spdempi.problem.labelled_fields import BasisFor, field_of, with_labelled_replaced
 from spdempi.problem.observables import Observable, read_observables
 from spdempi.problem.parameter_files import require_coverage, with_files_read
 from spdempi.problem.path import Paths, read_paths
 from spdempi.problem.printing import text
-from spdempi.problem.record_file import labelled_rows
 from spdempi.problem.scope import Scope
 from spdempi.problem.settings import Method, Output, Run, Time
 from spdempi.problem.tables import listed, seconds, settings, size_in_bytes, table, word
@@ -97,6 +94,8 @@ def read_problem(
     """
     configuration, files = table("", _plain(source), _TABLES), DataFiles(folder, free_memory)
     if isinstance(path := configuration.get("path"), dict) and is_labelled(path.get("record")):
+        from spdempi.problem.record_file import labelled_rows  # the readers stay off the path of other runs
+
         with blaming("path.record"):
             path["record"] = labelled_rows(path["record"])
     model, scope = _read_model(configuration, files, basis_for)
@@ -226,14 +225,26 @@ def _with_fields(tables: dict[str, Any], files: DataFiles, basis_for: BasisFor |
 
     @cache
     def axes() -> tuple[Axis, ...]:
-        return _read_pde(with_labelled_replaced(tables, lambda key, value: np.ones(1)), files)[0].axes
+        return _read_pde(_with_labelled_replaced(tables, lambda key, value: np.ones(1)), files)[0].axes
 
     def field(key: str, value: Any) -> Any:
+        from spdempi.problem.labelled_fields import field_of  # the readers stay off the path of other runs
+
         domain = axes()
         with blaming(key):
             return field_of(key, value, domain, basis_for, files.warner(key))
 
-    return with_labelled_replaced(tables, field)
+    return _with_labelled_replaced(tables, field)
+
+
+def _with_labelled_replaced(value: Any, replacement: Callable[[str, Any], Any], key: str = "") -> Any:
+    """A copy of the tables and lists, with the `replacement` for each labelled array and its key."""
+    if isinstance(value, Mapping):
+        prefix = f"{key}." if key else ""
+        return {name: _with_labelled_replaced(item, replacement, prefix + name) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_with_labelled_replaced(item, replacement, key) for item in value]
+    return replacement(key, value) if is_labelled(value) else value
 
 
 def _elapsed(time: Time) -> Time:
