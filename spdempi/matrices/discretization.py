@@ -1,6 +1,7 @@
 """A user's matrices, whole or projected onto the subspace that the solution reaches."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from spdempi.matrices.equation import MatrixSDE
 from spdempi.matrices.mass import Mass
 from spdempi.matrices.operators import MatrixOperators
 from spdempi.matrices.outputs import OutputSpace
-from spdempi.matrices.penalties import held_unknowns, without_penalties
+from spdempi.matrices.penalties import penalized, without_penalties
 from spdempi.matrices.subspace import Subspace, SubspaceReadout, worth_projecting
 from spdempi.matrices.units import in_unit, typical_norm
 from spdempi.problem.matrices import Matrices
@@ -37,14 +38,15 @@ def discretized(
     world: World,
 ) -> Discretization:
     """If it `may_project`, large matrices are projected. Without `units`, they are chosen. Every rank must ask."""
-    held = held_unknowns(typed, math.inf if steady and len(times) < 3 else times[1], tolerance)
-    matrices = without_penalties(typed, held) if len(held) else typed
+    fast = penalized(typed, math.inf if steady and len(times) < 3 else times[1], tolerance)
+    matrices = without_penalties(typed, fast.indices) if fast.are_held else typed
     if units is None:
         units = units_for({"u": typical_norm(matrices, math.inf if steady else times[-1])})
     matrices = in_unit(matrices, units["u"]) if units else matrices
     whole = WholeMatrices(matrices, typed, times[-1], units)
-    if len(held):
-        whole.notices = [f"matrices.drift: {len(held):,} unknown(s) have so huge a diagonal entry that it fixes them."]
+    whole.warnings = fast.warnings
+    if fast.are_held:
+        whole.notices = [f"matrices.drift: {len(fast.indices):,} unknown(s) have so huge a rate that it fixes them."]
     directions = len(matrices.initial_noise) + len(matrices.noises) + len(matrices.forcing)
     masses = whole.equation.operators.mass.diagonal
     if (
@@ -76,6 +78,7 @@ class WholeMatrices(Discretization):
     """It solves the `matrices`, which are the `typed` ones in the `units` and without penalties."""
 
     equation: MatrixSDE
+    warnings: Sequence[str] = ()
 
     def __init__(self, matrices: Matrices, typed: Matrices, end: float, units: Units) -> None:
         self.matrices, self.typed, self.units = matrices, typed, units
@@ -88,6 +91,9 @@ class WholeMatrices(Discretization):
         outputs = self.matrices.outputs
         rows = mass.states(mass.solve(outputs.real))
         return OutputSpace(rows + 1j * mass.states(mass.solve(outputs.imag)) if np.iscomplexobj(outputs) else rows)
+
+    def judge(self, history: History) -> tuple[dict[str, float], list[str]]:
+        return {}, list(self.warnings)
 
     def description(self) -> dict[str, str | int]:
         calculus = "Stratonovich" if self.matrices.stratonovich else "Ito"
@@ -133,6 +139,9 @@ class Projection(Discretization):
             return self.whole.space(equation)
         assert self.whole.matrices.outputs is not None
         return OutputSpace(self.whole.matrices.outputs @ self.subspace.basis[: self.equation.unknowns].T)
+
+    def judge(self, history: History) -> tuple[dict[str, float], list[str]]:
+        return self.whole.judge(history)
 
     def description(self) -> dict[str, str | int]:
         return self.whole.description() | {"subspace": self.equation.unknowns}

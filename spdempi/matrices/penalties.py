@@ -1,46 +1,89 @@
-"""Unknowns that a huge diagonal entry holds at a value, as finite-element programs impose a Dirichlet wall.
+"""Unknowns that huge entries of the drift hold at a value, as finite-element programs impose a Dirichlet wall.
 
 Beside such a *penalty*, every other rate is round-off. So each held unknown is cut off from the others, which take its
 value as a source, and it keeps that value at an ordinary rate.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from spdempi.arrays import Array, largest
-from spdempi.matrices.mass import Mass
+from spdempi.errors import InputError
+from spdempi.matrices.mass import Mass, factored
+from spdempi.matrices.operators import PIVOTING
 from spdempi.problem.matrices import Matrices, MatrixNoise
 
 _FAST = 10  # times a bound on the other rates, which a full mass may exceed a few times
 _FAVOURED = 1e2  # times the largest entry of the others; ordinary loads on a wall are about as large as those
 _NEGLIGIBLE = 1e-3  # of the tolerance
 _HUGE = 1e13  # times every other rate: the limit then differs from the equation by less than the finest tolerance
+_FIRM = 1e-3  # of the penalties' diagonal: a mixture of unknowns that feels less of it is only tied together
 
 
-def held_unknowns(matrices: Matrices, earliest: float, tolerance: float) -> Array:
-    """The indices of the unknowns that a penalty holds, from long before the `earliest` output on."""
+class Penalized(NamedTuple):
+    """The indices of the unknowns whose rates are `gap` times all others. If they `are_held`, each has a fixed value."""
+
+    indices: Array
+    gap: float
+    are_held: bool
+
+    @property
+    def warnings(self) -> list[str]:
+        if self.are_held or self.gap < _HUGE:
+            return []
+        return [
+            f"matrices.drift: {len(self.indices):,} unknown(s) have rates {self.gap:.0e} times those of the others, so "
+            "round-off may swamp the result, whatever its error estimate. If that is a penalty, eliminate them instead."
+        ]
+
+
+def penalized(matrices: Matrices, earliest: float, tolerance: float) -> Penalized:
+    """The unknowns that settle long before the `earliest` output, and long before any other changes."""
     masses = np.ones(matrices.unknowns) if matrices.mass is None else matrices.mass.diagonal()
     own = -matrices.drift.diagonal() / masses
-    others = abs(matrices.drift - sparse.diags_array(matrices.drift.diagonal())).sum(axis=1) / masses
-    for matrix in [noise.matrix for noise in matrices.noises if noise.matrix is not None]:
-        others = others + (abs(matrix).sum(axis=1) / masses) ** 2
-    least = max(largest(others), largest(own.clip(max=0)), 1 / earliest)
-    rates = np.append(least, np.sort(own[own > least]))
     # A full mass spreads a penalty's round-off over all unknowns, so there the limit is the better answer far sooner.
     is_full = matrices.mass is not None and matrices.mass.count_nonzero() > matrices.unknowns
     huge = min(_HUGE, 1 / (_NEGLIGIBLE * tolerance)) if is_full else _HUGE
-    gaps = np.flatnonzero((rates[1:] > huge * rates[:-1]) & (rates[:-1] > 0))
-    if not len(gaps) or (held := own > rates[gaps[-1]]).all():
-        return np.empty(0, int)
+    rates = np.sort(own.clip(min=0))
+    for above in rates[1:][rates[1:] > huge * rates[:-1]][::-1]:
+        fast = own >= above
+        ordinary = max(_fastest_other_rate(matrices, masses, fast), 1 / earliest)
+        if 0 < huge * ordinary < above:
+            gap = above / ordinary
+            is_unseen = not _is_favoured(matrices, masses, fast, _FAVOURED * (gap / huge) ** 0.5)
+            return Penalized(np.flatnonzero(fast), gap, is_unseen and _is_firm(-matrices.drift[fast][:, fast]))
+    return Penalized(np.empty(0, int), 1.0, False)
+
+
+def _fastest_other_rate(matrices: Matrices, masses: Array, fast: Array) -> float:
+    """Gershgorin's bound for the noises, and for the drift without its entries among the `fast` unknowns."""
+    entries = sparse.coo_array(matrices.drift)
+    sizes = np.abs(entries.data) * ~(fast[entries.row] & fast[entries.col])
+    rates = np.bincount(entries.row, sizes, matrices.unknowns) / masses
+    for matrix in [noise.matrix for noise in matrices.noises if noise.matrix is not None]:
+        rates = rates + (abs(matrix).sum(axis=1) / masses) ** 2
+    return largest(rates)
+
+
+def _is_favoured(matrices: Matrices, masses: Array, fast: Array, factor: float) -> bool:
+    """Whether a noise or an output favours the `fast` unknowns by that factor, and so shows what a limit leaves out."""
     vectors = [*matrices.forcing, *(noise.vector for noise in matrices.noises if noise.vector is not None)]
-    for rows in (np.reshape(vectors, (-1, matrices.unknowns)) / masses**0.5, matrices.outputs):
-        # A noise or an output that favours the held unknowns so much would show what the limit leaves out.
-        if rows is not None and largest(rows[:, held]) > _FAVOURED * largest(rows[:, ~held]):
-            return np.empty(0, int)
-    return np.flatnonzero(held)
+    return any(
+        rows is not None and largest(rows[:, fast]) > factor * largest(rows[:, ~fast])
+        for rows in (np.reshape(vectors, (-1, matrices.unknowns)) / masses**0.5, matrices.outputs)
+    )
+
+
+def _is_firm(penalties: Any) -> bool:
+    """Whether the square block of penalties holds every mixture of its unknowns, as a wall's own mass matrix does."""
+    try:
+        Mass((penalties + penalties.T) / 2 - _FIRM * sparse.diags_array(penalties.diagonal()), penalties.shape[0])
+    except InputError:  # which says that it is not positive definite
+        return False
+    return True
 
 
 def without_penalties(matrices: Matrices, held: Array) -> Matrices:
@@ -51,7 +94,7 @@ def without_penalties(matrices: Matrices, held: Array) -> Matrices:
     mass = sparse.eye_array(matrices.unknowns, format="csr") if matrices.mass is None else matrices.mass
     source = np.zeros(matrices.unknowns) if matrices.source is None else matrices.source
     values = np.zeros(matrices.unknowns)
-    values[held] = -source[held] / matrices.drift.diagonal()[held]
+    values[held] = -factored(matrices.drift[held][:, held], PIVOTING).solve(source[held])
 
     def among_free(matrix: Any, diagonal: Array | float = 0.0) -> Any:
         return sparse.csr_array(keep @ matrix @ keep + sparse.diags_array((1 - free) * diagonal))
