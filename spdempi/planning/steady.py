@@ -12,8 +12,9 @@ def steady_offers(job: Job) -> Sequence[Callable[[Job], list[Plan]]]:
     method, output = job.problem.method, job.problem.output
     if method.storage == "blocks" or job.equation.only_waves:
         return [steady_blocks.plans]
-    staged = method.step or output.propagator or output.moments or method.recursion == "distributed"
-    if staged or method.name not in ("auto", "moments"):
+    staged = method.step or output.propagator or output.moments or method.name not in ("auto", "moments")
+    spread = [] if job.equation.leaks else [steady_staged.plans]  # spread matrices are not sealed
+    if staged or (spread and method.recursion == "distributed"):
         return [steady_staged.plans]
-    by_storage = {"dense": [steady_dense.plans, steady_staged.plans], "lowrank": [steady_lowrank.plans]}
+    by_storage = {"dense": [steady_dense.plans, *spread], "lowrank": [steady_lowrank.plans]}
     return by_storage.get(method.storage, [steady_blocks.plans, *by_storage["dense"], *by_storage["lowrank"]])
