@@ -40,7 +40,6 @@ def solve(config: str | os.PathLike[str] | Mapping[str, Any], *, comm: Any = Non
         with world.together():
             problem = read_problem(config, folder, basis_for, lambda: free_memory() / world.ranks_per_node)
         result = world.broadcast(evolve(Setup(problem, world), Runtime(world, reporter), started))
-        result.attrs["warnings"] = "\n".join([*problem.warnings, *result.warnings])
         for warning in result.warnings if world.is_root else ():
             reporter.warning(warning)
         return result

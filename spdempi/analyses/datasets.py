@@ -63,7 +63,7 @@ def build_result(setup: Setup, outcome: Outcome, clock: Clock, started: float) -
         **outcome.settings,
         "ranks": setup.resources.ranks,
         **measures,
-        "warnings": "\n".join([*outcome.warnings, *warnings, *doubts]),
+        "warnings": "\n".join([*problem.warnings, *outcome.warnings, *warnings, *doubts]),
         **{f"seconds_{name}": seconds for name, seconds in clock.seconds.items()},
         "seconds_total": time.monotonic() - started,
     }

@@ -59,8 +59,6 @@ def _solve(arguments: Namespace, configuration: dict[str, Any], world: World, re
         timetable = Timetable(world, every, walltime, arguments.started, lambda: next(iter(arguments.signals), ""))
         result = evolve(setup, Runtime(world, reporter, Saving(world, checkpoint, timetable)), arguments.started)
         reporter.close()
-        if result is not None:
-            result.attrs["warnings"] = "\n".join([*problem.warnings, *result.warnings])
         world.on_root(lambda: _save(result, path, checkpoint))
     if result is not None:
         for warning in result.warnings:

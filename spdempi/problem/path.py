@@ -15,7 +15,7 @@ from spdempi.problem.settings import Drawing, Time
 from spdempi.problem.tables import settings, table, word
 
 _SAME_TIME = 1e-9  # of the span: a record that ends so little early was only printed with few digits
-_GAP = "has a gap. Give it a value, or remove it: uneven times are fine."
+_GAP = "has a gap. Give it a value, or remove the row. A straight line then bridges it, which biases a filter."
 
 
 class Record(NamedTuple):
