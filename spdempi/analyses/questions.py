@@ -66,7 +66,8 @@ def _with_growth_rates(setup: Setup, runtime: Runtime) -> Outcome:
             "growth_rate is about 0 and cannot be less, since it counts a mode that the drift leaves at rest, such as "
             "a uniform magnetic field, even if your start has none of it. To see if all else decays, watch the energy."
         )
-    if growth.hidden_decay and HIDDEN_DECAY not in outcome.warnings:
+    could_lead = growth.conserved and growth.mean < 0  # a mode that is left out, if it really decays
+    if growth.hidden_decay and could_lead and HIDDEN_DECAY not in outcome.warnings:
         outcome.warnings.append(HIDDEN_DECAY)
     rates = np.array([growth.second_moment, growth.mean])
     outcome.datasets |= {"growth_rate": np.array(rates[0]), "mean_growth_rate": np.array(rates[1])}

@@ -24,7 +24,7 @@ _FIRM = 1e-3  # of the penalties' diagonal: a mixture of unknowns that feels les
 
 
 class Penalized(NamedTuple):
-    """The indices of the unknowns whose rates are `gap` times all others. If they `are_held`, each has a fixed value."""
+    """The unknowns whose rates are `gap` times all others. If they `are_held`, each has a fixed value."""
 
     indices: Array
     gap: float

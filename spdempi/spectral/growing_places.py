@@ -5,6 +5,7 @@ The local rates are tabulated over places and waves. Each run of places in which
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ _SAMPLES = {1: 48, 2: 12, 3: 5}  # along an axis, by the number of axes; half as
 _RUNGS, _BEYOND = 40, 30  # wavenumbers, up to so many times the one beyond which the highest derivatives rule
 _FARTHEST = 1e6  # times the data's span; a narrow feature further out is still found by the survey
 _ZOOMS, _ZOOM, _MOST_PEAKS = 12, np.array([0.25, 0.5, 0.75]), 8  # each round narrows the samples at a peak four times
+_MOST_ENTRIES = 4e6  # of a table, which then takes about a second; only two or three axes reach that
+_FLAT = 1e-6  # of the drop on its other side: a sample that differs less from the next two lies on a plateau
 _NEAR_THE_TOP = 0.9  # of a peak's height above the rate
 _STEEPNESSES = 2.0 ** np.arange(-2, 30)  # times the longest wavenumber
 _HALF_WAVES = 4  # of an endless run, so many are enough to raise the rate most of the way to its top
@@ -116,23 +119,22 @@ class RateTable:
             outward[:, position] = np.where(is_open, np.sign(offsets) * self.longest[position], 0.0)
         return steepest_tails(terms, outward[:, None], _STEEPNESSES) if outward.any() else outward
 
-    @property
+    @cached_property
     def rates(self) -> Array:
         """Shape (*places by axis, wavenumbers, directions)."""
         plain, tailed = self._both
-        return np.where(
-            tailed.max(axis=(-2, -1), keepdims=True) < plain.max(axis=(-2, -1), keepdims=True), tailed, plain
-        )
+        highest = self._both.max(axis=(-2, -1), keepdims=True)
+        return np.where(highest[1] < highest[0], tailed, plain)
 
     def profile(self, name: str) -> Array:
         """The highest rate for each sample of one variable."""
-        rates = np.moveaxis(self.rates, list(self.samples).index(name), 0)
-        return np.asarray(rates.reshape(len(rates), -1).max(axis=1))
+        dim = list(self.samples).index(name)
+        return np.asarray(self.rates.max(axis=tuple(other for other in range(self.rates.ndim) if other != dim)))
 
     def zoom(self, rate: float) -> None:
         """Add samples about each peak that may pass the `rate` between them, or whose height above it is not known."""
         for _ in range(_ZOOMS):
-            if not [name for name in self.samples if self._zoom_along(name, rate)]:
+            if not [name for name in self.samples if self._both.size < _MOST_ENTRIES and self._zoom_along(name, rate)]:
                 return
 
     def _zoom_along(self, name: str, rate: float) -> bool:
@@ -140,6 +142,9 @@ class RateTable:
         middle, neighbours = heights[1:-1], np.array([heights[:-2], heights[2:]])
         drops = middle - neighbours.min(axis=0)
         unsure = (middle >= neighbours.max(axis=0)) & (drops > np.maximum(-middle, (1 - _NEAR_THE_TOP) * middle))
+        padded = np.pad(heights, 1, constant_values=-np.inf)
+        for near, far in ((padded[1:-3], padded[:-4]), (padded[3:-1], padded[4:])):  # the edge of a plateau is no peak
+            unsure &= np.maximum(abs(near - middle), abs(far - middle)) > _FLAT * drops
         peaks = 1 + np.flatnonzero(unsure)[np.argsort(-middle[unsure], kind="stable")[:_MOST_PEAKS]]
         cells = np.union1d(peaks - 1, peaks)
         if not len(new := np.setdiff1d(points[cells, None] + np.diff(points)[cells, None] * _ZOOM, points)):
@@ -147,6 +152,7 @@ class RateTable:
         dim, order = 1 + list(self.samples).index(name), np.argsort(np.append(points, new))
         self._both = np.concatenate([self._both, self._tabulated(self.samples | {name: new})], dim).take(order, dim)
         self.samples[name] = np.append(points, new)[order]
+        del self.rates
         return True
 
     def needs(self, rate: float, typical_rate: float) -> list[Need]:
