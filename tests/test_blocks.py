@@ -154,3 +154,12 @@ def test_a_weak_source_meets_a_decaying_start():
         for storage in ("blocks", "dense")
     )
     assert error(blocks.variance[-1], dense.variance[-1]) < 2e-4
+
+
+@pytest.mark.parametrize("plateau", [2e3, 2e5, 2e6])
+def test_a_ripple_on_a_plateau_is_within_its_estimate(plateau):
+    config = problem("0.02*u_xx", ["0.1*u_x"], f"{plateau} + 1e-4*sin(3*x)", periodic(16), outputs=1)
+    result = spdempi.solve(config | {"method": {"storage": "blocks", "tolerance": 1e-5}})
+    spread = (np.exp(0.09) - np.exp(-0.09) * np.cos(6 * result.x)) / 2 - np.sin(3 * result.x) ** 2
+    assert error(result.variance[-1], 1e-8 * np.exp(-0.36) * spread) < result.error_estimate < 1e-3
+    assert result.error_estimate <= 1e-5 or "Subtract the large constant" in result.warnings[0]
