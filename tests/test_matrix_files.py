@@ -119,7 +119,6 @@ def test_one_triangle(read, kind, matrix, symmetry):
         "node,0\n0,1.5\n1,0\n2,3",
         '"V1"\n"1" 1.5\n"2" 0\n"3" 3',
         "left end,1.5\nmiddle,0\nright end,3",
-        "0,1,2\n1.5,0.0,3.0",
         '"1","2","3"\n1.5,0,3',
     ],
 )
@@ -133,6 +132,8 @@ def test_a_vector_loses_its_header_and_its_index(read, key, text):
         ("outputs", "0,1,2\n1,0,0", [[0, 1, 2], [1, 0, 0]], "line 1: .* taken as a row"),
         ("outputs", "0,1,2\n0.5,0.5,0.5", [[0.5, 0.5, 0.5]], "line 1: .* taken as a header"),
         ("outputs", "4,5,6\n0.5,0.5,0.5", [[4, 5, 6], [0.5, 0.5, 0.5]], "line 1: .* taken as a row"),
+        ("outputs", "0,1,2\n1.5,0.0,3.0", [[1.5, 0, 3]], "line 1: .* taken as a header"),
+        ("outputs", "0 1 2\n1.0 0 0", [[0, 1, 2], [1, 0, 0]], "line 1: .* taken as a row"),
         ("outputs", "0.0,1,2\n1,0,0", [[0, 1, 2], [1, 0, 0]], None),
         ("outputs", "a,b,c\n0,1,2\n1.0,0,0", [[0, 1, 2], [1, 0, 0]], None),
         ("forcing", "0 5\n1 6\n2 7", [[0, 1, 2], [5, 6, 7]], "first column counts the rows"),

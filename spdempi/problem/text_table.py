@@ -173,10 +173,11 @@ class TextTable(Columns):
         if any(header.is_sure for header in self.headers()):
             return False
         is_marked = len(self.top) < len(self.names) or self._has_quoted_top
-        # A program that writes 1.0 below would not write 0 and 1 in a row of its data.
-        if self.top_counts and (is_marked or any(map(_WHOLE_WITH_POINT.fullmatch, self._below))):
+        # A program that writes 1.0 below would not write 0 and 1 in a row of its data. A person may.
+        writes_points = any(map(_WHOLE_WITH_POINT.fullmatch, self._below))
+        if self.top_counts and (is_marked or (writes_points and len(self.names) == 1)):
             return True
-        is_header = self.top_counts and self.top_differs
+        is_header = self.top_counts and (self.top_differs or (writes_points and self.separator is not None))
         number, line = self.rows[0]
         warn(
             f"line {number}: {excerpt(unmasked(line))} may be a header or a row of numbers, and is taken as a "
