@@ -70,6 +70,14 @@ def test_a_pole_without_an_integral_is_refused(drift, start, x):
 
 
 @pytest.mark.parametrize(
+    ("start", "integral"), [("(exp(x) - 1 - x)/x^2", 1.2572340), ("1/x - 1/(exp(x) - 1)", 1.1218741)]
+)
+def test_the_round_off_of_a_removable_singularity_is_no_pole(start, integral):
+    result = spdempi.solve(problem("u_xx", [], start, walls(24, "neumann", interval=[-1, 1.3])))
+    assert result.mean[-1] @ result.x_weights == pytest.approx(integral, rel=1e-5)
+
+
+@pytest.mark.parametrize(
     ("start", "integral"), [("1/sqrt(abs(x - 0.5))", 8**0.5), ("1/(1e-12 + (x - 0.5)^2)", 1e6 * np.pi)]
 )
 def test_a_peak_with_an_integral_is_not(start, integral):

@@ -16,6 +16,8 @@ from spdempi.spectral.survey import arguments, values_along
 NARROWEST = 1e-11  # of the axis: the element beside a pole
 _LEFT_OUT = 1e-2  # of that element: the part with only its end node
 _GRADING, _GRADED_NODES = 4.0, 12  # elements that shrink so fast toward a pole need so many nodes for ten digits
+_DISTANCES = 2.1 ** np.arange(7)  # in steps; a ratio of 2 would repeat the same round-off
+_STEADY = 0.2  # by which the power may change over those distances, as a constant beside the pole makes it
 _LEAST_POWER = 0.01  # a logarithm passes it
 _NO_INTEGRAL = 0.99  # the power 1, but for the error of the pole's place
 _ZOOM, _ZOOMS = np.linspace(0, 1, 17), 18  # each narrows the place of a peak eight times, down to round-off
@@ -24,13 +26,16 @@ _ZOOM, _ZOOMS = np.linspace(0, 1, 17), 18  # each narrows the place of a peak ei
 def power_beside(profile: Profile, place: float, step: float) -> float:
     """The p with which the datum grows like distance^-p within that signed `step` of the place; 0 if it does not.
 
-    It must do so on most of the profile's lines, since a pole at one point of a plane is far milder.
+    It must do so on most of the profile's lines, since a pole at one point of a plane is far milder. And it must do so
+    steadily: the round-off of a quotient such as (exp(x) - 1 - x)/x² grows too, but by fits.
     """
-    near, far = _sizes(profile, place + step * np.array([1, _GRADING])).T
+    sizes = _sizes(profile, place + step * _DISTANCES)
+    if not len(sizes := sizes[sizes[:, -1] > 0]):
+        return 0.0
     with np.errstate(all="ignore"):
-        powers = np.nan_to_num(np.log(near / far) / np.log(_GRADING), posinf=0, neginf=0)
-    power = float(np.median(powers[far > 0])) if (far > 0).any() else 0.0
-    return power if power > _LEAST_POWER else 0.0
+        by_line = np.nan_to_num(-np.diff(np.log(sizes)) / np.diff(np.log(_DISTANCES)), posinf=0, neginf=0)
+    powers = np.median(by_line, axis=0)
+    return float(powers[0]) if powers[0] > _LEAST_POWER and np.ptp(powers) < _STEADY else 0.0
 
 
 def poles_of(profile: Profile, interval: tuple[float, float], length: float) -> dict[float, float]:
@@ -42,7 +47,7 @@ def poles_of(profile: Profile, interval: tuple[float, float], length: float) -> 
     for place in _peaks(profile).tolist():
         step = NARROWEST * max(abs(place), length)
         place = next((end for end in (0.0, *interval) if abs(place - end) < _LEFT_OUT * step), place)
-        steps = [side for side in (-step, step) if interval[0] < place + _GRADING * side < interval[1]]
+        steps = [side for side in (-step, step) if interval[0] < place + _DISTANCES[-1] * side < interval[1]]
         if power := max(power_beside(profile, place, side) for side in steps):
             poles[place] = power
     return poles
