@@ -56,3 +56,9 @@ def test_a_fast_unknown_with_a_noise_of_its_own_is_no_penalty():
     result = solve({"matrices": matrices, "time": {"end": np.inf}})
     assert error(result.variance[-1], np.array([0.5, 0.5])) < 1e-10
     assert "round-off may swamp" in result.warnings[0]
+
+
+def test_an_output_of_a_fast_unknown_keeps_its_variance():
+    matrices = {"calculus": "ito", "drift": np.diag([-1e-14, -1]), "forcing": [1, 1], "outputs": np.eye(2)}
+    result = solve({"matrices": matrices, "time": {"end": np.inf}})
+    assert result.output_variance[-1] == pytest.approx([5e13, 0.5], rel=1e-9)

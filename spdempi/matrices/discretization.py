@@ -46,7 +46,7 @@ def discretized(
     whole = WholeMatrices(matrices, typed, times[-1], units)
     whole.warnings = fast.warnings
     if fast.are_held:
-        whole.notices = [f"matrices.drift: {len(fast.indices):,} unknown(s) have so huge a rate that it fixes them."]
+        whole.notices = [f"matrices.drift: {len(fast.indices):,} unknown(s) are fixed by a huge rate, from the start."]
     directions = len(matrices.initial_noise) + len(matrices.noises) + len(matrices.forcing)
     masses = whole.equation.operators.mass.diagonal
     if (

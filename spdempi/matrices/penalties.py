@@ -15,6 +15,7 @@ from spdempi.errors import InputError
 from spdempi.matrices.mass import Mass, factored
 from spdempi.matrices.operators import PIVOTING
 from spdempi.problem.matrices import Matrices, MatrixNoise
+from spdempi.stepping.accuracy import ROUND_OFF_VARIANCE
 
 _FAST = 10  # times a bound on the other rates, which a full mass may exceed a few times
 _FAVOURED = 1e2  # times the largest entry of the others; ordinary loads on a wall are about as large as those
@@ -53,7 +54,7 @@ def penalized(matrices: Matrices, earliest: float, tolerance: float) -> Penalize
         ordinary = max(_fastest_other_rate(matrices, masses, fast), 1 / earliest)
         if 0 < huge * ordinary < above:
             gap = above / ordinary
-            is_unseen = not _is_favoured(matrices, masses, fast, _FAVOURED * (gap / huge) ** 0.5)
+            is_unseen = not _is_favoured(matrices, masses, fast, gap, _FAVOURED * (gap / huge) ** 0.5)
             return Penalized(np.flatnonzero(fast), gap, is_unseen and _is_firm(-matrices.drift[fast][:, fast]))
     return Penalized(np.empty(0, int), 1.0, False)
 
@@ -68,13 +69,14 @@ def _fastest_other_rate(matrices: Matrices, masses: Array, fast: Array) -> float
     return largest(rates)
 
 
-def _is_favoured(matrices: Matrices, masses: Array, fast: Array, factor: float) -> bool:
+def _is_favoured(matrices: Matrices, masses: Array, fast: Array, gap: float, factor: float) -> bool:
     """Whether a noise or an output favours the `fast` unknowns by that factor, and so shows what a limit leaves out."""
     vectors = [*matrices.forcing, *(noise.vector for noise in matrices.noises if noise.vector is not None)]
-    return any(
-        rows is not None and largest(rows[:, fast]) > factor * largest(rows[:, ~fast])
-        for rows in (np.reshape(vectors, (-1, matrices.unknowns)) / masses**0.5, matrices.outputs)
-    )
+    pushes = np.reshape(vectors, (-1, matrices.unknowns)) / masses**0.5
+    outputs = np.empty((0, matrices.unknowns)) if matrices.outputs is None else matrices.outputs
+    # An output of the fast unknowns alone has a variance of about 1/gap of the others', which may count as zero.
+    outputs = outputs[None] if gap * ROUND_OFF_VARIANCE > 1 else outputs
+    return any(largest(rows[..., fast]) > factor * largest(rows[..., ~fast]) for rows in (pushes, *outputs))
 
 
 def _is_firm(penalties: Any) -> bool:
