@@ -100,3 +100,8 @@ def test_a_kept_norm_with_an_undamped_oscillation_is_refused():
     drift, noise = np.block([[turn, rest], [rest, rest]]), np.block([[rest, rest], [rest, turn]])
     with pytest.raises(NumericalError, match="no steady state"):
         of_matrices(calculus="stratonovich", drift=drift, noise=[noise], initial=[1, 0, 1, 0])
+
+
+def test_a_flux_through_the_seam_of_a_periodic_axis_is_not_sealed():
+    with pytest.raises(NumericalError, match=r"growth rate 2\b"):
+        steady("u_xx + x*u_x + u", [], 1, {"interval": [-1, 1], "points": 64})

@@ -48,16 +48,16 @@ def _demands(entry: Noise, pde: Pde, grid: Grid, walled: Sequence[Axis]) -> list
     """
     fields = pde.equation.fields
     inside = defaultdict[str, list[tuple[int, Node]]](list)
-    fluxes = {axis.name: [Form()] * len(fields) for axis in pde.axes}
+    derivatives = defaultdict[str, list[tuple[int, Term]]](list)
     demands = [np.zeros((0, len(fields)))]
     for row, form in enumerate(entry.forms):
         try:
             for term in form.terms:
                 if entry.is_field and NOISE_FIELD not in form.free:
                     raise InputError("a noise field multiplies the whole term.")
-                for across, part in _by_parts(term):
-                    if across:
-                        fluxes[across][row] = Form((*fluxes[across][row].terms, part))
+                for part in _by_parts(term):
+                    if part.steps:
+                        derivatives[str(part.steps[0])].append((row, part))
                     else:
                         inside[part.field].append((row, part.coefficients[0]))
         except InputError:  # so the equation of this field takes no part
@@ -65,26 +65,36 @@ def _demands(entry: Noise, pde: Pde, grid: Grid, walled: Sequence[Axis]) -> list
     with suppress(InputError, KeyError):  # a coefficient that only a solve can evaluate allows no claim
         demands += [_summed(terms, entry, grid, len(fields)) for terms in inside.values()]
         for axis in pde.axes:
+            along = derivatives[axis.name]
+            if axis.kind == "periodic":
+                demands += _through_seam(along, entry, grid, axis, len(fields))
+            fluxes = [Form(tuple(_flux(term) for own, term in along if own == row)) for row in range(len(fields))]
             for end, wall in zip(axis.interval, axis.walls, strict=False):
                 if math.isfinite(end):
                     conditions = conditions_of(wall, axis.name) if axis in walled else ()
-                    demands += _through_wall(fluxes[axis.name], conditions, entry, grid, axis, end)
+                    demands += _through_wall(fluxes, conditions, entry, grid, axis, end)
         return demands
     return [np.eye(len(fields))]
 
 
-def _by_parts(term: Term) -> Iterator[tuple[str, Term]]:
-    """The integral of a term: its fluxes, each with its axis, and with "" what is left inside, without derivatives."""
+def _by_parts(term: Term) -> Iterator[Term]:
+    """The term, and those that integrating it by parts leaves inside, down to one without derivatives."""
     outer, *inner = term.coefficients
     if not term.steps:
-        yield "", term
+        yield term
         return
     axis, *steps = term.steps
     if not isinstance(axis, str) or NOISE_FIELD in outer.free:
         raise InputError("the term is no derivative.")
-    yield axis, Term((multiply(outer, inner[0]), *inner[1:]), tuple(steps), field=term.field)
+    yield term
     if not (slope := differentiate(outer, axis)).equals(0):
         yield from _by_parts(Term((multiply(negate(slope), inner[0]), *inner[1:]), tuple(steps), field=term.field))
+
+
+def _flux(term: Term) -> Term:
+    """The a v that integrating the term a ∂v by parts leaves at the ends."""
+    outer, first, *others = term.coefficients
+    return Term((multiply(outer, first), *others), term.steps[1:], field=term.field)
 
 
 def _sampled(node: Node, entry: Noise, grid: Grid, **place: float) -> Array:
@@ -123,6 +133,17 @@ def _through_wall(
     flux, given = matrices[..., : len(fluxes)], matrices[..., len(fluxes) :]
     left = flux - given @ np.linalg.pinv(given) @ flux if conditions else flux
     return [left.reshape(-1, len(fluxes)) / (max(sizes) or 1.0)]
+
+
+def _through_seam(terms: list[tuple[int, Term]], entry: Noise, grid: Grid, axis: Axis, fields: int) -> list[Array]:
+    """A term a ∂v has a flux where a periodic axis closes, if its a jumps there as in x u_x."""
+    found = []
+    for row, term in terms:
+        outer = term.coefficients[0]
+        low, high = (_sampled(outer, entry, grid, **{axis.name: end}) for end in axis.interval)
+        if largest(high - low) > _CANCELLED * largest(_sampled(outer, entry, grid)):
+            found.append(np.eye(1, fields, row))
+    return found
 
 
 def _null_space(demands: list[Array]) -> Array:
