@@ -86,3 +86,14 @@ def test_a_mixed_derivative_has_the_same_rate_on_even_and_odd_grids():
     even, odd = (rates(drift, ["sin(y)"], 1, periodic(points), y=periodic(points))[0] for points in (26, 25))
     assert even[1] < 0
     assert even == pytest.approx(odd, rel=1e-6)
+
+
+def test_a_gain_that_fades_far_away_is_no_growth():
+    half_line = {"interval": [0, np.inf], "boundary": "dirichlet", "points": 64}
+    assert not steady("u_xx + 0.1*u/(1 + x^2)", [], "x*exp(-x^2)", half_line).mean[-1].any()
+
+
+def test_without_the_memory_for_the_modes_the_smaller_grid_answers_with_a_warning():
+    tables = {"observables": {"probe": "at(u, x = 1)"}, "output": {"lags": [0.1]}, "method": {"storage": "dense"}}
+    result = steady("-1e-8*u_xxxx - 2e-4*u_xx - 0.9*u", ["sin(x)"], 0, CIRCLE, run={"memory": "1 MB"}, **tables)
+    assert "lacks the modes that may grow fastest" in result.warnings[0]

@@ -47,7 +47,7 @@ def _slow_mode_warnings(setup: Setup, rate: float, runtime: Runtime) -> list[str
         if other and math.isclose(rate, other, rel_tol=_NOTICEABLE):
             return []
     return [
-        f"the steady state hangs on a mode that decays at a rate of only {rate:.1e}, and another grid does not confirm "
+        f"the steady state hangs on a mode that decays at a rate of only {rate:.1e}, and no other grid confirmed "
         "that rate. If the equation conserves an integral, the grid leaks it. Raise the points, or leave them out."
     ]
 

@@ -1,6 +1,7 @@
 """From a problem to an equation and its plans. This is the one place that knows the kinds of problem."""
 
 import math
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -89,8 +90,10 @@ class Setup:
         return self.known_growth.get(self.discretization.unprojected)
 
     def move_to(self, state: State) -> None:
-        """Go on with another member of an adaptive discretization."""
-        self._plan(self.discretization.with_state(state))
+        """Go on with another member of an adaptive discretization. If that is refused, nothing changes."""
+        moved = copy(self)
+        moved._plan(self.discretization.with_state(state))
+        vars(self).update(vars(moved))
 
     def end_pilot(self, state: State) -> None:
         self.pilot = False

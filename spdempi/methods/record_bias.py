@@ -14,9 +14,7 @@ from spdempi.methods.flows import Flow
 from spdempi.sde.equation import LinearSDE
 
 _MOST_DIRECTIONS = 4  # in which the middle moves; with more noises, each direction mixes them all
-_ALL_HALVINGS = (
-    2  # the middles of the halves add half as much as the first middle, those of the quarters a quarter, ...
-)
+_ALL_HALVINGS = 2  # the middles of the halves add half as much as the first, those of the quarters a quarter, ...
 _NOTICEABLE = 1e-3  # of the density, in one piece; the spread of a linear filter is then off by about as much
 _KEPT = 1e-3  # of what the drift moves: if the integral changes by less, that is the grid's leak
 

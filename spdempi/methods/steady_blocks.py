@@ -6,7 +6,6 @@ the noises add while the rest decays. The remainder solves 𝒜X + 𝒩(m mᴴ +
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -37,8 +36,8 @@ class SteadyBlocks(BlockEquations):
 
     def __init__(self, equation: LinearSDE, waves: Waves, times: Sequence[float]) -> None:
         if equation.leaks:  # an integral belongs to the wavevector 0
-            weights, waves = waves.to_waves(equation.leaks.of_drift)[:, 0].real, copy(waves)
-            vars(waves)["drift"] = np.concatenate([sealed(waves.drift[0].T, weights).T[None], waves.drift[1:]])
+            weights = waves.to_waves(equation.leaks.of_drift)[:, 0].real
+            waves = waves.with_drift(np.concatenate([sealed(waves.drift[0].T, weights).T[None], waves.drift[1:]]))
         super().__init__(equation, waves, times)
 
     @cached_property

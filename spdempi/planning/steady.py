@@ -13,7 +13,7 @@ def steady_offers(job: Job) -> Sequence[Callable[[Job], list[Plan]]]:
     if method.storage == "blocks" or job.equation.only_waves:
         return [steady_blocks.plans]
     staged = method.step or output.propagator or output.moments or method.name not in ("auto", "moments")
-    spread = [] if job.equation.leaks else [steady_staged.plans]  # spread matrices are not sealed
+    spread = [] if job.equation.leaks else [steady_staged.plans]  # it would let a conserved integral drain
     if staged or (spread and method.recursion == "distributed"):
         return [steady_staged.plans]
     by_storage = {"dense": [steady_dense.plans, *spread], "lowrank": [steady_lowrank.plans]}

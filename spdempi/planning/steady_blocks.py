@@ -29,7 +29,7 @@ _SOLVES_FOR_GROWTH = 4
 
 
 def plans(job: Job) -> list[Plan]:
-    if (waves := waves_wanted(job)) is None or _would_leak(job):
+    if (waves := waves_wanted(job)) is None or _is_better_sealed_elsewhere(job):
         return []
     blocks = SteadyBlocks(job.equation, waves, job.times)
     seconds, factored, numbers = _cost_of_one(job, blocks)
@@ -49,7 +49,7 @@ def growth_plans(job: Job, wanted: bool = False) -> list[GrowthPlan]:
     """Whichever method finds the moments; and if they are `wanted`, whatever the storage."""
     equation, method = job.equation, Method(storage=job.problem.method.storage)
     wanted = wanted or equation.only_waves or equation.unknowns >= smallest_for_blocks(method, Output())
-    if not wanted or (waves := equation.waves) is None or _would_leak(job):
+    if not wanted or (waves := equation.waves) is None or _is_better_sealed_elsewhere(job):
         return []
     blocks = SteadyBlocks(job.equation, waves, job.times)
     seconds, factored, numbers = _cost_of_one(job, blocks)
@@ -69,7 +69,7 @@ def growth_plans(job: Job, wanted: bool = False) -> list[GrowthPlan]:
     return [GrowthPlan("blocks", _SOLVES_FOR_GROWTH * seconds, Memory(0, 8.0 * numbers), execute)]
 
 
-def _would_leak(job: Job) -> bool:
+def _is_better_sealed_elsewhere(job: Job) -> bool:
     """Whether the noises have leaks on this grid, which blocks do not seal, and another storage is allowed."""
     equation = job.equation
     needed = job.problem.method.storage == "blocks" or equation.only_waves

@@ -52,7 +52,7 @@ def pde_in_units(pde: Pde, units: Units) -> Pde:
         noises=entries(equation.noises),
         random_starts=entries(equation.random_starts),
         starts=tuple(_times(1 / unit, start) for start, unit in zip(equation.starts, row_units, strict=True)),
-        units=dict(units),
+        units=dict(zip(equation.fields, row_units, strict=True)),
     )
     axes = tuple(replace(axis, walls=tuple(map(wall_in_units, axis.walls))) for axis in pde.axes)
     return replace(pde, axes=axes, equation=scaled)

@@ -5,6 +5,7 @@ Matrices here act on columns.
 """
 
 from abc import ABC, abstractmethod
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +64,12 @@ class Waves(ABC):
     @abstractmethod
     def drift(self) -> Array:
         """L(k), shape (count, inner, inner)."""
+
+    def with_drift(self, drift: Array) -> "Waves":
+        """A copy with another L(k), which takes the place of the cached one."""
+        other = copy(self)
+        vars(other)["drift"] = drift
+        return other
 
     @property
     @abstractmethod

@@ -22,7 +22,7 @@ from spdempi.spectral.fitting import (
     fitted_elements,
     with_tails,
 )
-from spdempi.spectral.growing_places import NODES_ACROSS, Need
+from spdempi.spectral.need import NODES_ACROSS, Need
 from spdempi.spectral.profile import Profile
 from spdempi.spectral.tails import tails
 
@@ -30,6 +30,7 @@ GROWTH = 1.35  # of every degree, in a grid that is to check the one before
 _UNRESOLVED = 0.02  # with a larger error, the coefficients do not yet tell the degree that is needed
 _GRADING = 0.15  # of an element's width: where it is cut if the trouble lies at one end
 _TAIL = 2 * NODES_ACROSS  # spacings beyond its place, over which a mode fades
+_IN_A_HALF = 0.7  # of an element's nodes: enough for each of its halves to be no coarser
 _FURTHER = 0.4  # of an unbounded axis's finite part, by which it grows at an end
 _HIGH_ORDER_NODES = 64  # of an element. Round-off grows like its width to minus the order, so it stays wide.
 
@@ -172,7 +173,8 @@ def holding(axis: Axis, need: Need, profiles: Sequence[Profile], goal: float, or
         if wanted <= max(count, MOST_NODES) or high - low < NARROWEST * (edges[-1] - edges[0]):
             pieces[low] = max(count, min(wanted, MOST_NODES))
         else:
-            middle, half = cut_near((low + high) / 2, low, high, profiles), max(math.ceil(0.7 * count), FEWEST_NODES)
+            middle = cut_near((low + high) / 2, low, high, profiles)
+            half = max(math.ceil(_IN_A_HALF * count), FEWEST_NODES)
             pending += [(low, middle, half), (middle, high, half)]
     pieces |= {low: count for low, _, count in pending}
     lows = sorted(pieces)

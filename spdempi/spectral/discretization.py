@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -37,13 +37,15 @@ from spdempi.spectral.on_grid import OnGrid
 from spdempi.spectral.poles import require_integrable
 from spdempi.spectral.profiling import profiles
 from spdempi.spectral.sizes import Magnitudes
-from spdempi.spectral.stability import Stability
 from spdempi.spectral.tails import telling_fields
 from spdempi.spectral.wall_checks import with_open_ends
 from spdempi.stepping.discretization import Discretization
 from spdempi.stepping.history import History
 from spdempi.stepping.long_time import Growth
 from spdempi.stepping.schedule import output_times
+
+if TYPE_CHECKING:
+    from spdempi.spectral.stability import Stability
 
 _NEAR = 30  # times the goal: with a smaller error in its coefficients, a grid is worth checking
 _WORST_SHARE = 0.01  # of the largest error: smaller ones may be mere echoes of it
@@ -95,7 +97,11 @@ def discretized(
     surveyed = Surveyed(
         with_open_ends(pde, spans), typed.equation, time, tolerance, spans, found, world, memory, blocks_from, asked
     )
-    stability = Stability(surveyed) if asked.steady or asked.growth else None
+    stability = None
+    if asked.steady or asked.growth:
+        from spdempi.spectral.stability import Stability  # it stays off the path of other questions
+
+        stability = Stability(surveyed)
     if all(axis.points for axis in pde.axes):
         return OnGrid(surveyed, surveyed.pde.axes, stability)
     for given in [each for datum in data_of(pde, 0.0) for each in givens(datum.node) if not callable(each.content)]:
@@ -148,7 +154,7 @@ class ChosenGrid(OnGrid):
     adaptive = True
     margin = 1 / (GROWTH - 1)  # right for an error that falls like 1/points, and cautious for any faster one
 
-    def __init__(self, surveyed: Surveyed, goal: float, state: State, stability: Stability | None) -> None:
+    def __init__(self, surveyed: Surveyed, goal: float, state: State, stability: "Stability | None") -> None:
         super().__init__(surveyed, _axes_of(state, surveyed.pde.axes), stability)
         self.goal, self._state, self.checks = goal, dict(state), bool(state["checks"])
         self._chosen = [dim for dim in self.grid.bases if not surveyed.pde.axes[dim].points]

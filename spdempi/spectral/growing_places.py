@@ -6,7 +6,6 @@ The local rates are tabulated over places and waves. Each run of places in which
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,13 +14,14 @@ from spdempi.problem.domain import Axis
 from spdempi.problem.equation import Noise
 from spdempi.spectral.examination import Surveyed
 from spdempi.spectral.local_rates import frozen_at, local_rates, steepest_tails
+from spdempi.spectral.need import NODES_ACROSS, Need
 from spdempi.spectral.profile import thinned
 from spdempi.spectral.systems.symbol import FrozenTerms, directions
 
-NODES_ACROSS = 6  # the place where a mode lies: enough to show its rate roughly, and then finer grids follow it
 WAVES = "k"  # the table's variable after the axes: multiples of the longest waves
 _SAMPLES = {1: 48, 2: 12, 3: 5}  # along an axis, by the number of axes; half as many again go toward each infinity
 _RUNGS, _BEYOND = 40, 30  # wavenumbers, up to so many times the one beyond which the highest derivatives rule
+_LOWEST_RUNG = 0.25  # of the longest wave's number, since a mode on the line may be wider than the data
 _FARTHEST = 1e6  # times the data's span; a narrow feature further out is still found by the survey
 _ZOOMS, _ZOOM, _MOST_PEAKS = 12, np.array([0.25, 0.5, 0.75]), 8  # each round narrows the samples at a peak four times
 _MOST_ENTRIES = 4e6  # of a table, which then takes about a second; only two or three axes reach that
@@ -30,23 +30,6 @@ _NEAR_THE_TOP = 0.9  # of a peak's height above the rate
 _STEEPNESSES = 2.0 ** np.arange(-2, 30)  # times the longest wavenumber
 _HALF_WAVES = 4  # of an endless run, so many are enough to raise the rate most of the way to its top
 _HIGHEST_STEP = 10  # typical rates; a run that rises for ever is followed no further at once
-
-
-class Need(NamedTuple):
-    """Along the `axis`, a mode may lie from `low` to `high`, where nodes must be no more than `spacing` apart.
-
-    Its local rate is `height` above the given one at the `place`, for the `wavenumber`. It `is_confined` if shorter
-    waves decay faster.
-    """
-
-    axis: str
-    low: float
-    high: float
-    spacing: float
-    place: float
-    wavenumber: float
-    height: float
-    is_confined: bool
 
 
 class RateTable:
@@ -67,7 +50,7 @@ class RateTable:
         is_real = not any(term.values.imag.any() for term in terms.terms)  # opposite waves are then conjugates
         self.towards = towards[len(towards) // 2 :] if is_real else towards
         shortest = _BEYOND * float(np.median(terms.crossover())) / self.longest.min()
-        self.samples[WAVES] = np.append(0.0, np.geomspace(0.25, shortest, _RUNGS))
+        self.samples[WAVES] = np.append(0.0, np.geomspace(_LOWEST_RUNG, shortest, _RUNGS))
         self._both = self._tabulated(self.samples)
 
     def _first_places(self, axis: Axis, surveyed: Surveyed) -> Array:
@@ -163,9 +146,8 @@ class RateTable:
 
         def rank(need: Need) -> tuple[int, float]:
             low, high = self.spans[need.axis]
-            return math.floor((1 - need.height / top) / (1 - _NEAR_THE_TOP)), abs(need.place - (low + high) / 2) / (
-                high - low
-            )
+            tier = math.floor((1 - need.height / top) / (1 - _NEAR_THE_TOP))
+            return tier, abs(need.place - (low + high) / 2) / (high - low)
 
         return sorted(found, key=rank)[: _MOST_PEAKS * len(self.axes)]
 
@@ -192,7 +174,7 @@ class RateTable:
         """From (wavenumbers, directions) heights: along that axis, the wavenumber near the top of the last band that
         passes the rate, and how far the band goes on from there.
         """
-        rungs, wavenumber, spread = self.samples[WAVES], 0.0, 0.25 * self.longest[dim]
+        rungs, wavenumber, spread = self.samples[WAVES], 0.0, _LOWEST_RUNG * self.longest[dim]
         for along, share in zip(heights.T, np.abs(self.towards[:, dim]) * self.longest[dim], strict=True):
             for first, last in _runs(along > 0)[-1:] if share else ():
                 band = along[first : last + 1]

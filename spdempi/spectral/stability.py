@@ -11,8 +11,9 @@ from spdempi.arrays import Array
 from spdempi.errors import InputError
 from spdempi.sde.traits import ODD_FRACTIONS
 from spdempi.spectral.examination import Surveyed
-from spdempi.spectral.growing_places import WAVES, Need, RateTable
+from spdempi.spectral.growing_places import WAVES, RateTable
 from spdempi.spectral.local_rates import acting_noises, local_rates, standing_rates, steepest_tails
+from spdempi.spectral.need import Need
 from spdempi.spectral.sizes import Magnitudes
 from spdempi.spectral.systems.symbol import FrozenTerms
 from spdempi.stepping.long_time import Growth
@@ -20,6 +21,8 @@ from spdempi.stepping.long_time import Growth
 _NEUTRAL = 1e-9  # of the typical rate: a smaller local rate counts as zero
 _WELL_DEPTHS = 4.0 ** -np.arange(6)  # of the typical rate; at one of them, a well is about as wide as its own mode
 _INFINITY = 1e12 * np.array([1, 1.37, 7.3])  # times the span: a coefficient that is the same at all three has a limit
+_SLACK = 1.01  # lets 1/(distance + c) pass for 1/distance
+_FAINT_TAIL = np.array([1e-3])  # times the longest wavenumber: enough to show which way the drift carries
 _SUMMITS, _CLIMBS = 4, 30  # the highest samples from which a maximum is sought; each step halves its distance
 _STENCIL = np.linspace(-1, 1, 5)
 
@@ -80,7 +83,8 @@ class Stability:
         if not (equation.stratonovich and unknown):  # they would change the mean's drift
             with suppress(InputError):
                 found += [self._of_standing_waves(), *self._far_away()]
-        second, squared_mean = np.max(found, axis=0).tolist()
+        rates = np.max(found, axis=0)  # a term that fades far away leaves a trace, which is no growth
+        second, squared_mean = np.where(np.abs(rates) > _NEUTRAL * self.typical_rate, rates, 0.0).tolist()
         return max(second, squared_mean), squared_mean / 2
 
     def _of_standing_waves(self) -> Array:
@@ -117,7 +121,7 @@ class Stability:
                 np.allclose(term.values, term.values[:, :1], _NEUTRAL, 0) or _fades(term.values)
                 for term in frozen.terms
             )
-            if not has_limit or steepest_tails(frozen, side * table.longest[None, None], np.array([1e-3])).any():
+            if not has_limit or steepest_tails(frozen, side * table.longest[None, None], _FAINT_TAIL).any():
                 continue
             rungs = table.samples[WAVES] * table.longest
             waves = {WAVES: np.union1d(-rungs, rungs)}
@@ -132,7 +136,7 @@ class Stability:
 
 def _fades(values: Array) -> bool:
     """Whether (members, places) values fall toward zero, at least as 1/distance does."""
-    return bool((np.abs(values[:, -1]) <= 1.01 * np.abs(values[:, 0]) * _INFINITY[0] / _INFINITY[-1]).all())
+    return bool((np.abs(values[:, -1]) <= _SLACK * np.abs(values[:, 0]) * _INFINITY[0] / _INFINITY[-1]).all())
 
 
 def _maximum(function: Callable[[dict[str, Array]], Array], samples: dict[str, Array]) -> float:
