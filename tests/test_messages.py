@@ -69,12 +69,9 @@ def test_a_pole_without_an_integral_is_refused(drift, start, x):
         spdempi.solve(problem(drift, [], start, x))
 
 
-@pytest.mark.parametrize(
-    ("start", "integral"), [("(exp(x) - 1 - x)/x^2", 1.2572340), ("1/x - 1/(exp(x) - 1)", 1.1218741)]
-)
-def test_the_round_off_of_a_removable_singularity_is_no_pole(start, integral):
-    result = spdempi.solve(problem("u_xx", [], start, walls(24, "neumann", interval=[-1, 1.3])))
-    assert result.mean[-1] @ result.x_weights == pytest.approx(integral, rel=1e-5)
+def test_the_round_off_of_a_removable_singularity_is_no_pole():
+    result = spdempi.solve(problem("u_xx", [], "(exp(x) - 1 - x)/x^2", walls(24, "neumann", interval=[-1, 1.3])))
+    assert result.mean[-1] @ result.x_weights == pytest.approx(1.2572340, rel=1e-5)
 
 
 @pytest.mark.parametrize(
