@@ -127,6 +127,13 @@ def test_the_bias_of_a_fine_record_is_estimated(step):
     assert result.attrs["record_bias"] == pytest.approx(abs(result.log_mass[-1, 0] - log_likelihood), rel=0.5)
 
 
+def test_small_biases_that_add_up_in_the_likelihood_get_a_warning():
+    config, (_, log_likelihood) = along_samples(np.arange(0, 60.001, 0.05))
+    result = spdempi.solve(config)
+    assert abs(result.log_mass[-1, 0] - log_likelihood) > 0.5
+    assert "biases add up" in result.warnings[0]
+
+
 def test_live_data_that_are_too_far_apart_get_the_warning_too():
     stepper = spdempi.Stepper(along_samples(np.arange(5.0))[0], 1.0)
     stepper.advance([0.3])

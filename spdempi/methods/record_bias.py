@@ -16,6 +16,7 @@ from spdempi.sde.equation import LinearSDE
 _MOST_DIRECTIONS = 4  # in which the middle moves; with more noises, each direction mixes them all
 _ALL_HALVINGS = 2  # the middles of the halves add half as much as the first, those of the quarters a quarter, ...
 _NOTICEABLE = 1e-3  # of the density, in one piece; the spread of a linear filter is then off by about as much
+_MOVES_A_FIT = 0.5  # of a log-likelihood, which falls by as much over one standard error
 _KEPT = 1e-3  # of what the drift moves: if the integral changes by less, that is the grid's leak
 
 
@@ -35,6 +36,16 @@ class Bias(NamedTuple):
             f"such piece may move the density and log_mass {effect} from those of the filter, and the pieces add up. "
             "Sample more often, and do not bridge long gaps."
         ]
+
+
+def likelihood_warnings(total: float) -> list[str]:
+    """For pieces that are each fine enough, and whose biases add up to that `total`."""
+    if total <= _MOVES_A_FIT:
+        return []
+    return [
+        "the straight lines between the record's samples suit the density, but their small biases add up: log_mass "
+        f"may be off by about {total:.2g}, which can move a fit. Sample more often."
+    ]
 
 
 def is_filter(equation: LinearSDE, state: Array) -> bool:

@@ -7,7 +7,7 @@ from spdempi.errors import InputError
 from spdempi.methods.along_paths import Found, along_record, knots_of
 from spdempi.methods.flows import Flow
 from spdempi.methods.realisations import Realisations
-from spdempi.methods.record_bias import bias_of_piece, is_filter
+from spdempi.methods.record_bias import bias_of_piece, is_filter, likelihood_warnings
 from spdempi.planning.flows import FINEST_STEP_ERROR, fastest_way, per_tick, step_error
 from spdempi.planning.job import Job
 from spdempi.planning.path_outcome import Prepared, outcome_of
@@ -86,5 +86,5 @@ def _add_bias(outcome: Outcome, equation: LinearSDE, flow: Flow, record: Record,
     start, length = max(float(starts[piece]), 0.0), min(float(lengths[piece]), equation.end)
     nearest = 1 + np.abs(np.array(outcome.times[1:]) - start).argmin()
     bias = bias_of_piece(equation, flow, states[nearest], min(start, equation.end - length), length)
-    outcome.settings["record_bias"] = bias.share * float(np.sum((lengths / lengths[piece]) ** 2))
-    outcome.warnings += bias.warnings
+    outcome.settings["record_bias"] = total = bias.share * float(np.sum((lengths / lengths[piece]) ** 2))
+    outcome.warnings += bias.warnings or (likelihood_warnings(total) if "log_mass" in outcome.datasets else [])
