@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from spdempi import solve
-from tests.support import error
+from tests.support import error, setup_of
 
 STEADY = {"time": {"end": np.inf}, "output": {"growth_rate": True}}
 
@@ -62,3 +62,12 @@ def test_an_output_of_a_fast_unknown_keeps_its_variance():
     matrices = {"calculus": "ito", "drift": np.diag([-1e-14, -1]), "forcing": [1, 1], "outputs": np.eye(2)}
     result = solve({"matrices": matrices, "time": {"end": np.inf}})
     assert result.output_variance[-1] == pytest.approx([5e13, 0.5], rel=1e-9)
+
+
+def test_the_penalty_of_a_wave_is_named_before_solving():
+    mass, stiffness, _ = rod(7)
+    stiffness[0, 0] = stiffness[-1, -1] = 1e30
+    drift = sparse.block_array([[None, sparse.eye_array(7)], [-stiffness, -mass]], format="csr")
+    matrices = {"calculus": "ito", "drift": drift, "mass": sparse.block_diag([sparse.eye_array(7), mass], "csr")}
+    (notice,) = setup_of({"matrices": matrices, "time": {"end": np.inf}}).discretization.notices
+    assert notice.startswith("matrices.drift: 4 unknown(s)")

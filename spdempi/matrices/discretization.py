@@ -44,7 +44,7 @@ def discretized(
         units = units_for({"u": typical_norm(matrices, math.inf if steady else times[-1])})
     matrices = in_unit(matrices, units["u"]) if units else matrices
     whole = WholeMatrices(matrices, typed, times[-1], units)
-    whole.warnings = fast.warnings
+    whole.notices = whole.warnings = fast.warnings  # a notice also comes before a refusal
     if fast.are_held:
         whole.notices = [f"matrices.drift: {len(fast.indices):,} unknown(s) are fixed by a huge rate, from the start."]
     directions = len(matrices.initial_noise) + len(matrices.noises) + len(matrices.forcing)

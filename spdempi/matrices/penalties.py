@@ -56,7 +56,18 @@ def penalized(matrices: Matrices, earliest: float, tolerance: float) -> Penalize
             gap = above / ordinary
             is_unseen = not _is_favoured(matrices, masses, fast, gap, _FAVOURED * (gap / huge) ** 0.5)
             return Penalized(np.flatnonzero(fast), gap, is_unseen and _is_firm(-matrices.drift[fast][:, fast]))
-    return Penalized(np.empty(0, int), 1.0, False)
+    return _oscillating(matrices.drift, masses)
+
+
+def _oscillating(drift: Any, masses: Array) -> Penalized:
+    """The penalty of a wave equation makes a position and its velocity oscillate, and nothing settles."""
+    scaled = abs(sparse.diags_array(1 / masses) @ drift)
+    frequencies = np.asarray(scaled.sqrt().multiply(scaled.sqrt().T).sum(axis=1))
+    rates = np.sort(frequencies[frequencies > 0])
+    if len(rates) < 2:
+        return Penalized(np.empty(0, int), 1.0, False)
+    below = int(np.argmax(rates[1:] / rates[:-1]))
+    return Penalized(np.flatnonzero(frequencies > rates[below]), float(rates[below + 1] / rates[below]), False)
 
 
 def _fastest_other_rate(matrices: Matrices, masses: Array, fast: Array) -> float:
