@@ -97,3 +97,26 @@ def test_without_the_memory_for_the_modes_the_smaller_grid_answers_with_a_warnin
     tables = {"observables": {"probe": "at(u, x = 1)"}, "output": {"lags": [0.1]}, "method": {"storage": "dense"}}
     result = steady("-1e-8*u_xxxx - 2e-4*u_xx - 0.9*u", ["sin(x)"], 0, CIRCLE, run={"memory": "1 MB"}, **tables)
     assert "lacks the modes that may grow fastest" in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("drift", "noise", "x", "rate"),
+    [
+        ("u_xx - u + 4*delta(x + 25)*u", [], WHOLE_LINE, "6"),
+        ("u_xx - 3*u", [], {"interval": [0, 2000], "boundary": ["dirichlet", "u_x - 2*u = 0"]}, "2"),
+        ({"u_t": "u_xx - u_t - 0.5*u + 2*sech(x + 20)^2*u"}, [], WHOLE_LINE, "0.732"),
+        ("0.05*u_xx - u", ["2*exp(-(x + 18)^2/8)*u"], WHOLE_LINE, "1.69"),
+    ],
+    ids=["a point mass", "a wall that feeds", "a wave", "a noise"],
+)
+def test_a_cause_of_growth_far_from_the_data_leaves_no_steady_state(drift, noise, x, rate):
+    start = "sin(pi*x/2000)^6" if "boundary" in x else "exp(-x^2)"
+    with pytest.raises(NumericalError, match="no steady state") as refusal:
+        steady(drift, noise, {"u": start} if isinstance(drift, dict) else start, x)
+    assert float(str(refusal.value).split("rate ")[1].split(". ")[0]) == pytest.approx(float(rate), rel=2e-3)
+
+
+def test_a_drift_carries_the_leading_mode_far_away():
+    found, warnings = rates("u_xx + dx((x + 12)*u) + 0.3*u", [], "exp(-x^2)", WHOLE_LINE)
+    assert found == pytest.approx((0.6, 0.3), rel=2e-6)
+    assert not warnings

@@ -105,3 +105,13 @@ def test_a_kept_norm_with_an_undamped_oscillation_is_refused():
 def test_a_flux_through_the_seam_of_a_periodic_axis_is_not_sealed():
     with pytest.raises(NumericalError, match=r"growth rate 2\b"):
         steady("u_xx + x*u_x + u", [], 1, {"interval": [-1, 1], "points": 64})
+
+
+def test_a_narrow_deep_well_far_from_the_start_gets_a_warning():
+    drift = "dx(u_x + (x + 120*(x + 10)*exp(-(x + 10)^2))*u)"
+    assert HIDDEN_DECAY in steady(drift, [], "exp(-x^2)", WHOLE_LINE).warnings
+
+
+def test_the_sawtooth_of_an_even_grid_is_no_slow_mode():
+    start = "(1 + cos(x))*exp(-y^2)"
+    assert not steady("-y*u_x + dy(y*u) + u_yy", [], start, periodic(8), y=WHOLE_LINE).warnings

@@ -187,7 +187,7 @@ class ChosenGrid(OnGrid):
         if self.stability is None or searches >= _MOST_SEARCHES:
             return None
         needs, axes = self.stability.needs(growth, self.goal), {axis.name: axis for axis in self.grid.axes}
-        for need in [*needs, *(self.stability.wells if self.whole.gathers else [])]:
+        for need in [*needs, *self.stability.layers, *(self.stability.wells if self.whole.gathers else [])]:
             if self.grid.dims[need.axis] in self._chosen:
                 axis, profiles = axes[need.axis], self.surveyed.along(need.axis)
                 finer = holding(axis, need, profiles, self.goal, _order(self.surveyed.pde, axis))

@@ -15,7 +15,7 @@ from spdempi.problem.equation import Noise
 from spdempi.spectral.examination import Surveyed
 from spdempi.spectral.local_rates import frozen_at, local_rates, steepest_tails
 from spdempi.spectral.need import NODES_ACROSS, Need
-from spdempi.spectral.profile import thinned
+from spdempi.spectral.profile import Profile, thinned
 from spdempi.spectral.systems.symbol import FrozenTerms, directions
 
 WAVES = "k"  # the table's variable after the axes: multiples of the longest waves
@@ -63,9 +63,8 @@ class RateTable:
             return np.array([(low + high) / 2])
         count = _SAMPLES[len(self.axes)]
         far = (high - low) * np.geomspace(1 / count, _FARTHEST, count // 2 + 1)
-        features = [
-            profile.telling_places(count) for profile in surveyed.along(axis.name) if profile.datum.node in nodes
-        ]
+        profiles = [profile for profile in surveyed.along(axis.name) if profile.datum.node in nodes]
+        features = [np.append(profile.telling_places(count), _extrema(profile, count)) for profile in profiles]
         places = np.concatenate([np.linspace(low, high, count), low - far, high + far])
         places = np.union1d(places, thinned(np.concatenate([[], *features]).tolist(), count))
         reach = _FARTHEST**1.5 * (high - low)  # the survey's own ends are no features
@@ -182,6 +181,15 @@ class RateTable:
                 end = rungs[last + 1] if last + 1 < len(rungs) else math.inf
                 wavenumber, spread = max(wavenumber, share * top), max(spread, share * (end - top))
         return float(wavenumber), float(spread)
+
+
+def _extrema(profile: Profile, most: int) -> Array:
+    """The places of a coefficient's largest peaks and dips among its surveyed values, on any of its lines."""
+    values = np.nan_to_num(profile.values)
+    slopes = np.sign(np.diff(values))
+    sizes = (np.abs(values[:, 1:-1]) * (slopes[:, :-1] * slopes[:, 1:] < 0)).max(axis=0)
+    turns = np.flatnonzero(sizes)
+    return np.asarray(profile.survey.points[1 + turns[np.argsort(-sizes[turns], kind="stable")[:most]]])
 
 
 def _runs(marked: Array) -> list[tuple[int, int]]:

@@ -36,9 +36,16 @@ def may_hide_decay(pde: Pde, grid: Grid, readout: Readout, fastest: float, integ
 
 
 def _smooth_part(pde: Pde, grid: Grid, readout: Readout, rows: Array) -> Array:
-    """The mixtures of orthonormal rows that are smooth along every axis on which the drift couples their places."""
+    """The mixtures of orthonormal rows that are smooth along every axis on which the drift couples their places.
+
+    A smooth function times the sawtooth of an even grid is the grid's own mode, and no sign of a barrier.
+    """
     equation = pde.equation
     fields = readout.fields(rows).reshape(len(rows), len(equation.fields), -1, *grid.shape)
+    for dim, basis in grid.bases.items():
+        if basis.axis.kind == "periodic" and len(basis.nodes) % 2 == 0:  # a first derivative leaves a sawtooth at rest
+            sawtooth = (-1.0) ** np.arange(len(basis.nodes))
+            fields = fields - along(np.outer(sawtooth, sawtooth) * _smoothing(basis), fields, dim)
     smoothed = fields.copy()
     for position, name in enumerate(equation.fields):
         for dim, basis in grid.bases.items():

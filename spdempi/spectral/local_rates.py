@@ -48,13 +48,13 @@ def frozen_at(pde: Pde, noises: Sequence[Noise], places: Places, longest: Array)
     def terms_of(entry: Noise) -> list[Frozen]:
         members = np.meshgrid(*(np.array(values, float) for values in entry.indices.values()), indexing="ij")
         variables = {**places, **{name: each.reshape(-1, 1) for name, each in zip(entry.indices, members, strict=True)}}
-        deviation = 1.0 if entry.correlation is None else abs(_value(variance_of(entry.correlation), places)) ** 0.5
+        deviation = 1.0 if entry.correlation is None else abs(value_at(variance_of(entry.correlation), places)) ** 0.5
         found = []
         for target, form in enumerate(entry.forms):
             for term in [term for term in form.terms if all(s.op in ("conj", "fractional") for s in term.operations)]:
                 values, conjugate = np.ones((entry.family_size, count)), False
                 for coefficient, step in zip(term.coefficients[::-1], (*term.steps[::-1], None), strict=True):
-                    values = values * _value(coefficient, variables)
+                    values = values * value_at(coefficient, variables)
                     if isinstance(step, Node) and step.op == "conj":
                         values, conjugate = values.conj(), not conjugate
                 steps: list[int | Node] = [dims[axis] for axis in term.axes]
@@ -69,7 +69,7 @@ def frozen_at(pde: Pde, noises: Sequence[Noise], places: Places, longest: Array)
     return FrozenTerms(len(equation.fields), count, longest, drift, mass, of_noises, equation.stratonovich)
 
 
-def _value(node: Node, variables: Mapping[str, Any]) -> Any:
+def value_at(node: Node, variables: Mapping[str, Any]) -> Any:
     def on_grid(leaf: Node) -> float:
         if leaf.op != "delta":
             raise InputError("a coefficient is known only on a grid.")

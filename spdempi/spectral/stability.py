@@ -12,6 +12,7 @@ from spdempi.errors import InputError
 from spdempi.sde.traits import ODD_FRACTIONS
 from spdempi.spectral.examination import Surveyed
 from spdempi.spectral.growing_places import WAVES, RateTable
+from spdempi.spectral.layers import layer_needs
 from spdempi.spectral.local_rates import acting_noises, local_rates, standing_rates, steepest_tails
 from spdempi.spectral.need import Need
 from spdempi.spectral.sizes import Magnitudes
@@ -19,7 +20,7 @@ from spdempi.spectral.systems.symbol import FrozenTerms
 from spdempi.stepping.long_time import Growth
 
 _NEUTRAL = 1e-9  # of the typical rate: a smaller local rate counts as zero
-_WELL_DEPTHS = 4.0 ** -np.arange(6)  # of the typical rate; at one of them, a well is about as wide as its own mode
+_WELL_DEPTHS = 4.0 ** np.arange(-5, 6)  # of the typical rate; at one of them, a well is about as wide as its own mode
 _INFINITY = 1e12 * np.array([1, 1.37, 7.3])  # times the span: a coefficient that is the same at all three has a limit
 _SLACK = 1.01  # lets 1/(distance + c) pass for 1/distance
 _FAINT_TAIL = np.array([1e-3])  # times the longest wavenumber: enough to show which way the drift carries
@@ -48,14 +49,28 @@ class Stability:
         """For the modes that may exceed the rates of `growth` by that relative `accuracy`; or else that may grow."""
         with suppress(InputError):  # a coefficient that is an array allows no other grid anyway
             if growth is None:
-                return self._table(with_noise=True).needs(_NEUTRAL * self.typical_rate, self.typical_rate)
+                return self._above(_NEUTRAL * self.typical_rate, with_noise=True)
             size = max(abs(growth.second_moment), abs(growth.mean), growth.least_scale)
             margin = max(accuracy * size, _NEUTRAL * self.typical_rate)
-            found = self._table(with_noise=True).needs(growth.second_moment + margin, self.typical_rate)
+            found = self._above(growth.second_moment + margin, with_noise=True)
             if self.noises and math.isfinite(growth.mean):
-                found += self._table(with_noise=False).needs(2 * growth.mean + margin, self.typical_rate)
+                found += self._above(2 * growth.mean + margin, with_noise=False)
             return found
         return []
+
+    def _above(self, rate: float, with_noise: bool) -> list[Need]:
+        """On a line, a mode that the drift carries along lies where that comes to rest, so such places come first."""
+        pde = self.surveyed.pde
+        lines = {axis.name for axis in pde.axes if "line" in axis.kind}
+        is_carried = any(len(term.axes) == 1 and term.axes[0] in lines for term in pde.equation.drift.terms)
+        resting = self._table(with_noise, at_rest=True).needs(rate, self.typical_rate) if is_carried else []
+        found = self._table(with_noise).needs(rate, self.typical_rate)
+        return [*filter(self._is_bounded, resting), *found]
+
+    @cached_property
+    def layers(self) -> list[Need]:
+        """For the modes that cling to a wall or to a point mass, which no local rate shows."""
+        return layer_needs(self.surveyed)
 
     @cached_property
     def wells(self) -> list[Need]:
@@ -64,6 +79,8 @@ class Stability:
         with suppress(InputError):
             for depth in _WELL_DEPTHS:
                 needs = self._table(with_noise=False, at_rest=True).needs(-depth * self.typical_rate, self.typical_rate)
+                # Only a steep well is wider than its waves at a great depth.
+                needs = [need for need in needs if depth <= 1 or need.high - need.low > need.spacing]
                 found += [need for need in needs if (need.is_confined and self._is_bounded(need)) or depth == 1]
         return found
 
