@@ -53,3 +53,11 @@ def test_an_answer_that_cannot_be_compared_has_not_converged(earlier):
 def test_a_value_that_is_never_finite_hides_no_other():
     later, earlier = history_with(probe=[np.nan, 2.0]), history_with(probe=[np.nan, 1.0])
     assert gap_between(later, earlier, 1e-6).lenient == 0.5
+
+
+@pytest.mark.parametrize("x", [{"interval": [0, "2*pi"]}, {"interval": [0, "2*pi"], "points": 256}])
+def test_an_answer_that_the_round_off_of_its_derivatives_swamps_gets_a_warning(x):
+    tables = {"observables": {"bending": "at(u_xxxx, x = 1)"}, "method": {"storage": "dense"}}
+    config = problem("0.3*u_xx - u + 0.1/(1.1 + cos(x))", ["0.3*u", "1 + cos(x)"], 0, x, **tables)
+    warnings = spdempi.solve(config | {"time": {"end": np.inf}}).warnings
+    assert any("bending_variance" in warning and "round-off" in warning for warning in warnings)

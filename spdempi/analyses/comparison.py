@@ -10,7 +10,7 @@ from spdempi.arrays import Array
 from spdempi.runtime.saving import State
 from spdempi.sde.observer import POWER
 from spdempi.stepping.accuracy import differences, relative_error
-from spdempi.stepping.answers import answer_errors, change_between
+from spdempi.stepping.answers import answer_errors, change_between, worst_forgiven
 from spdempi.stepping.history import ANSWER, History
 
 # A steady state may hang on a very slow mode. If its rate changes by more, two grids may agree on a wrong balance.
@@ -18,11 +18,15 @@ _SETTLED = 0.3
 
 
 class Difference(NamedTuple):
-    """Relative errors. If the solution `is_rough`, that of its variance stands apart, and is not in the `overall`."""
+    """Relative errors. If the solution `is_rough`, that of its variance stands apart, and is not in the `overall`.
+
+    Nor is the error `forgiven` as the round-off of high derivatives, which comes with the name of its answer.
+    """
 
     overall: float = math.inf
     of_answers: float = 0.0
     worst_answer: str = ""
+    forgiven: tuple[float, str] = (0.0, "")
     of_rough_variance: float = 0.0
 
 
@@ -48,13 +52,14 @@ def difference(setup: Setup, history: History, before: History, coarser: State) 
     errors = answer_errors(history, setup.goal, changes)
     of_answers, worst = max(((margin * error.lenient, name) for name, error in errors.items()), default=(0.0, ""))
     whole = margin * relative_error(here, setup.goal, of_fields).lenient
+    forgiven = worst_forgiven(history, setup.goal, changes)
     if history.slow_rate and not math.isclose(history.slow_rate, slow_before or 0.0, rel_tol=_SETTLED):
         return Difference(max(whole, of_answers, 1.0), of_answers, worst)
     if not is_rough(setup, history):
-        return Difference(max(whole, of_answers), of_answers, worst)
+        return Difference(max(whole, of_answers), of_answers, worst, forgiven)
     # A mean that is nothing but round-off beside the variance still counts as zero.
     of_mean = margin * relative_error(here, setup.goal, (of_fields[0], 0.0, 0.0)).lenient
-    return Difference(max(of_mean, of_answers), of_answers, worst, whole)
+    return Difference(max(of_mean, of_answers), of_answers, worst, forgiven, whole)
 
 
 def _in_moduli(history: History) -> History:

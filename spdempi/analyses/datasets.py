@@ -138,7 +138,7 @@ def _answers(setup: Setup, history: History) -> dict[str, Array]:
 def _too_coarse(history: History) -> list[str]:
     return [
         f"the grid may be too coarse for {name}: its highest modes carry {share:.0e} of it. Compare with more points; "
-        "under white noise it may have no limit."
+        "under white noise it may have no limit. If it has high derivatives, that may be round-off: try fewer points."
         for name, share in highest_shares(history, _NOTICEABLE_SHARE).items()
         if share > _NOTICEABLE_SHARE
     ]

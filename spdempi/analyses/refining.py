@@ -60,7 +60,7 @@ def on_finer_ones(setup: Setup, runtime: Runtime) -> Outcome:
 
     if setup.problem.steady and not saved:
         _go_to_modes(setup, None, runtime)
-    refused_rate = None
+    refused_rate, found = None, Difference()
     with runtime.saving.keeping("discretization", state):
         while not settled:
             try:
@@ -98,6 +98,11 @@ def on_finer_ones(setup: Setup, runtime: Runtime) -> Outcome:
         outcome.warnings.append(
             "the noise makes the solution rough, so the grid was chosen for the mean and the other answers alone. "
             f"The variance at a point, and with it the energy, may be off by {of_variance:.0e} or more."
+        )
+    if found.forgiven[0] > setup.tolerance and "error_estimate" in outcome.settings and not (obstacle or settled):
+        outcome.warnings.append(
+            f"{found.forgiven[1]} changed by {found.forgiven[0]:.0e} on the last grid, since its derivatives magnify "
+            "round-off. Raise method.tolerance, which allows a coarser grid, or observe a lower derivative."
         )
     return _with_error(setup, outcome, error, obstacle)
 

@@ -31,6 +31,11 @@ def _scales(sizes: Array, gains: Array, tolerance: float) -> Array:
     return np.asarray(np.maximum(np.maximum(sizes, floor), TINY))
 
 
+def _plain_scales(sizes: Array, gains: Array, tolerance: float) -> Array:
+    """Without the floor for round-off in the highest modes, where that would hide an answer that is far from zero."""
+    return np.asarray(np.minimum(_scales(sizes, gains, tolerance), np.maximum(sizes, _PASSING * gains[:, 0]) + TINY))
+
+
 def change_between(values: Array, earlier: Array | None) -> Array:
     """The difference of two solves' (times, ...) values of one answer. It is infinite where they cannot be compared.
 
@@ -56,6 +61,15 @@ def answer_errors(history: History, tolerance: float, errors: Mapping[str, Array
         forgiving = np.maximum(scales, _VANISHED / tolerance * gains[:, 0].max())
         found[name] = Error(float((error / scales).max()), float((error / forgiving).max()))
     return found
+
+
+def worst_forgiven(history: History, tolerance: float, errors: Mapping[str, Array]) -> tuple[float, str]:
+    """The largest relative error at the last time among answers whose derivatives magnify round-off, and its name."""
+    found = [(0.0, "")]
+    for name, sizes, gains in _judged(history):
+        if gains[-1, 1] * _ROUND_OFF[1] > gains[-1, 0] * _ROUND_OFF[0]:
+            found.append((float(largest_by_time(errors[name])[-1] / _plain_scales(sizes, gains, tolerance)[-1]), name))
+    return max(found)
 
 
 def with_answers(error: Error, history: History, tolerance: float, errors: Mapping[str, Array | float]) -> Error:
@@ -86,7 +100,7 @@ def highest_shares(history: History, tolerance: float) -> dict[str, float]:
     return {
         name: float(
             largest_by_time(history[ANSWER + name][-1:] - history[ANSWER + SMOOTHED + name][-1:])[0]
-            / _scales(sizes, gains, tolerance)[-1]
+            / _plain_scales(sizes, gains, tolerance)[-1]
         )
         for name, sizes, gains in _judged(history)
         if ANSWER + SMOOTHED + name in history
