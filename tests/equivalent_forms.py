@@ -129,8 +129,8 @@ def drawn(seed):
         problem.drift = [Term(0, str(number(0.4, 0.7)), 0, 1, True), Term(0, pull, 0, 0, True)]
         push = f"0.3*sin(pi*X/{problem.length})" if axis == "walls" else "0.3"
         problem.noises = [[Term(0, push, 0, 0, True)]]
-    elif turing:  # the data hold the first harmonic, and about the tenth grows or decays the least
-        diffusivity, activation = round((problem.length / 70) ** 2, 6), draw.choice([0.6, 1.2])
+    elif turing:  # the data hold the first harmonic, and about the 25th grows or decays the least
+        diffusivity, activation = round((problem.length / 280) ** 2, 8), draw.choice([0.6, 1.2])
         problem.drift = [Term(0, str(diffusivity), 0, 2), Term(0, str(activation), 0), Term(0, "1", 1)]
         problem.drift += [Term(1, str(8 * diffusivity), 1, 2), Term(1, "-2.2", 0), Term(1, "-1.5", 1)]
         problem.noises = [[Term(0, "0.1", 0)], [Term(0, shape())]]
@@ -156,8 +156,10 @@ def drawn(seed):
     problem.random_start = shape() if question != "path" and draw.random() < 0.3 else ""
     problem.observables = {"probe": ("1", fields - 1, 0, "point"), "gradient": ("1", 0, 1, "square")}
     problem.observables["weighted"] = (wave(), 0, 0, "integral")
-    if trap == "fine observable":  # between elements, a fourth derivative would be mostly round-off
-        problem.observables["bending"] = ("1", 0, 2 if axis == "line" else 4, "point")
+    if trap == "fine observable" and axis == "periodic":  # its harmonics fall slowly, and a derivative lifts them
+        problem.drift.append(Term(0, f"0.1/(1.3 + {wave()})"))
+    if trap == "fine observable":  # a higher derivative would be mostly round-off
+        problem.observables["bending"] = ("1", 0, 2, "point")
     return problem
 
 
@@ -171,8 +173,8 @@ def suits(problem, form):
         return problem.axis == "periodic" and not any({"X", "T"} & set(term.coefficient) for term in operators)
     if form.as_system:
         return problem.fields == 1
-    if form.points:  # a fourth derivative on so many points is mostly round-off
-        return problem.axis != "line" and problem.trap != "fine observable"
+    if form.points:
+        return problem.axis != "line"
     return problem.question == "growth" or not form.other_data
 
 

@@ -8,8 +8,8 @@ from tests.equivalent_forms import AXES, FORMS, QUESTIONS, TRAPS, Form, answers,
 
 # By seed, the forms that are left to `python -m tests.equivalent_forms`, since each takes several seconds.
 SLOW_FORMS = {
-    0: (),
-    1: (),
+    0: ("lowrank",),
+    1: ("complex", "lowrank"),
     3: ("spread",),
     4: (),
     5: ("complex", "system", "lowrank", "spread"),
@@ -25,9 +25,10 @@ SLOW_FORMS = {
     21: (),
     26: ("complex", "system", "lowrank", "spread"),
     30: (),
+    33: ("lowrank",),
     51: (),
-    63: ("lowrank",),
     72: ("complex", "lowrank", "spread"),
+    122: tuple(FORMS.keys() - {"other data"}),
 }
 PAIRS = [
     (seed, name)
