@@ -21,6 +21,7 @@ from spdempi.stepping.long_time import Growth
 
 _NEUTRAL = 1e-9  # of the typical rate: a smaller local rate counts as zero
 _WELL_DEPTHS = 4.0 ** np.arange(-5, 6)  # of the typical rate; at one of them, a well is about as wide as its own mode
+_WIDEST_WELL = 0.9  # of the span; a run of places without an end is cut to the span itself
 _INFINITY = 1e12 * np.array([1, 1.37, 7.3])  # times the span: a coefficient that is the same at all three has a limit
 _SLACK = 1.01  # lets 1/(distance + c) pass for 1/distance
 _FAINT_TAIL = np.array([1e-3])  # times the longest wavenumber: enough to show which way the drift carries
@@ -86,7 +87,7 @@ class Stability:
 
     def _is_bounded(self, need: Need) -> bool:
         low, high = self.surveyed.spans[need.axis]
-        return need.high - need.low < high - low
+        return need.high - need.low < _WIDEST_WELL * (high - low)
 
     @cached_property
     def least_rates(self) -> tuple[float, float]:
