@@ -52,6 +52,7 @@ class Problem:
     noises: list = field(default_factory=list)
     start: list = field(default_factory=list)
     random_start: str = ""
+    white_noise: str = ""
     observables: dict = field(default_factory=dict)
 
 
@@ -160,13 +161,15 @@ def drawn(seed):
         problem.drift.append(Term(0, f"0.1/(1.3 + {wave()})"))
     if trap == "fine observable":  # a higher derivative would be mostly round-off
         problem.observables["bending"] = ("1", 0, 2, "point")
+    if (trap, axis, question) == ("fine observable", "walls", "steady"):  # only this answer asks for short waves
+        problem.white_noise, problem.observables = "1", {"ripple": ("cos(14*X)", 0, 0, "integral")}
     return problem
 
 
 def suits(problem, form):
     """Whether the problem can be typed in that form."""
     storage = form.method.get("storage")
-    if problem.question == "path" and form.method:
+    if (problem.question == "path" and form.method) or (problem.white_noise and storage == "lowrank"):
         return False
     if storage == "blocks":
         operators = [term for terms in (problem.drift, *problem.noises) for term in terms if term.field is not None]
@@ -174,7 +177,7 @@ def suits(problem, form):
     if form.as_system:
         return problem.fields == 1
     if form.points:
-        return problem.axis != "line"
+        return problem.axis != "line" and not problem.white_noise
     return problem.question == "growth" or not form.other_data
 
 
@@ -217,6 +220,9 @@ def typed(problem, form):
         "initial": table(sums([Term(target, start) for target, start in enumerate(starts)], 1)),
         "initial_noise": [table(sums([Term(0, problem.random_start)], 1))] if problem.random_start else [],
     }
+    if problem.white_noise:
+        term = table(sums([Term(0, problem.white_noise)], (x_unit / t_unit) ** 0.5))
+        equation["noise"].append({"term": term, "correlation": "white"})
 
     observables = {}
     for name, (weight, index, order, kind) in problem.observables.items():
@@ -277,7 +283,7 @@ def answers(problem, form):
             if hasattr(result, name + suffix):
                 found = getattr(result, name + suffix) / factor
                 values[name + suffix] = found if suffix in ("_autocovariance", "_spectrum") else found[1:]
-    if problem.question != "path" and not form.other_data:
+    if problem.question != "path" and not (form.other_data or problem.white_noise):  # no grid gives its energy
         energies = result.energy.reshape(len(result.time), -1)[1:] / units**2 / form.x_unit
         values |= {f"energy of field {index}": energy for index, energy in enumerate(energies.T)}
         if problem.fields == 1:
