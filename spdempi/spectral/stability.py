@@ -20,7 +20,7 @@ from spdempi.spectral.systems.symbol import FrozenTerms
 from spdempi.stepping.long_time import Growth
 
 _NEUTRAL = 1e-9  # of the typical rate: a smaller local rate counts as zero
-_WELL_DEPTHS = 4.0 ** np.arange(-5, 6)  # of the typical rate; at one of them, a well is about as wide as its own mode
+_WELL_DEPTHS = 4.0 ** np.arange(5, -6, -1)  # of the typical rate, widest first; at one, a well is as wide as its mode
 _WIDEST_WELL = 0.9  # of the span; a run of places without an end is cut to the span itself
 _INFINITY = 1e12 * np.array([1, 1.37, 7.3])  # times the span: a coefficient that is the same at all three has a limit
 _SLACK = 1.01  # lets 1/(distance + c) pass for 1/distance

@@ -15,6 +15,7 @@ from spdempi.stepping.history import ANSWER, GAIN, History
 
 _PASSING = 1e-3  # of its largest value over time: the least scale of an answer, while the solution is as large
 _ROUND_OFF = np.array([1e-12, 1e-14])  # of the smooth gain and of the rough one: errors that no solve avoids
+_QUADRATIC = ("_variance", "_autocovariance", "_spectrum")  # whose gains are the squares of an observable's
 _VANISHED = 1e-12  # of the largest gain over time, which a solution that has decayed carries along
 
 
@@ -31,9 +32,14 @@ def _scales(sizes: Array, gains: Array, tolerance: float) -> Array:
     return np.asarray(np.maximum(np.maximum(sizes, floor), TINY))
 
 
-def _plain_scales(sizes: Array, gains: Array, tolerance: float) -> Array:
-    """Without the floor for round-off in the highest modes, where that would hide an answer that is far from zero."""
-    return np.asarray(np.minimum(_scales(sizes, gains, tolerance), np.maximum(sizes, _PASSING * gains[:, 0]) + TINY))
+def _plain_scales(name: str, sizes: Array, gains: Array, tolerance: float) -> Array:
+    """Without the floor for round-off in the highest modes, where that would hide an answer that is far from zero.
+
+    It stays for one that is zero for every smooth state, as the integral of a derivative is.
+    """
+    scales, power = _scales(sizes, gains, tolerance), 2 if name.endswith(_QUADRATIC) else 1
+    cancels = gains[:, 0] <= _ROUND_OFF[1] ** power * gains[:, 1]
+    return np.where(cancels, scales, np.minimum(scales, np.maximum(sizes, _PASSING * gains[:, 0]) + TINY))
 
 
 def change_between(values: Array, earlier: Array | None) -> Array:
@@ -68,7 +74,8 @@ def worst_forgiven(history: History, tolerance: float, errors: Mapping[str, Arra
     found = [(0.0, "")]
     for name, sizes, gains in _judged(history):
         if gains[-1, 1] * _ROUND_OFF[1] > gains[-1, 0] * _ROUND_OFF[0]:
-            found.append((float(largest_by_time(errors[name])[-1] / _plain_scales(sizes, gains, tolerance)[-1]), name))
+            scale = _plain_scales(name, sizes, gains, tolerance)[-1]
+            found.append((float(largest_by_time(errors[name])[-1] / scale), name))
     return max(found)
 
 
@@ -100,7 +107,7 @@ def highest_shares(history: History, tolerance: float) -> dict[str, float]:
     return {
         name: float(
             largest_by_time(history[ANSWER + name][-1:] - history[ANSWER + SMOOTHED + name][-1:])[0]
-            / _plain_scales(sizes, gains, tolerance)[-1]
+            / _plain_scales(name, sizes, gains, tolerance)[-1]
         )
         for name, sizes, gains in _judged(history)
         if ANSWER + SMOOTHED + name in history
