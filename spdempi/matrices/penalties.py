@@ -43,7 +43,7 @@ class Penalized(NamedTuple):
 
 def penalized(matrices: Matrices, earliest: float, tolerance: float) -> Penalized:
     """The unknowns that settle long before the `earliest` output, and long before any other changes."""
-    masses = np.ones(matrices.unknowns) if matrices.mass is None else matrices.mass.diagonal()
+    masses = matrices.masses
     own = -matrices.drift.diagonal() / masses
     # A full mass spreads a penalty's round-off over all unknowns, so there the limit is the better answer far sooner.
     is_full = matrices.mass is not None and matrices.mass.count_nonzero() > matrices.unknowns
@@ -54,15 +54,15 @@ def penalized(matrices: Matrices, earliest: float, tolerance: float) -> Penalize
         ordinary = max(_fastest_other_rate(matrices, masses, fast), 1 / earliest)
         if 0 < huge * ordinary < above:
             gap = above / ordinary
-            is_unseen = not _is_favoured(matrices, masses, fast, gap, _FAVOURED * (gap / huge) ** 0.5)
+            is_unseen = not _is_favoured(matrices, fast, gap, _FAVOURED * (gap / huge) ** 0.5)
             return Penalized(np.flatnonzero(fast), gap, is_unseen and _is_firm(-matrices.drift[fast][:, fast]))
     return _oscillating(matrices.drift, masses)
 
 
 def _oscillating(drift: Any, masses: Array) -> Penalized:
     """The penalty of a wave equation makes a position and its velocity oscillate, and nothing settles."""
-    scaled = abs(sparse.diags_array(1 / masses) @ drift)
-    frequencies = np.asarray(scaled.sqrt().multiply(scaled.sqrt().T).sum(axis=1))
+    roots = abs(sparse.diags_array(1 / masses) @ drift).sqrt()
+    frequencies = np.asarray(roots.multiply(roots.T).sum(axis=1))
     rates = np.sort(frequencies[frequencies > 0])
     if len(rates) < 2:
         return Penalized(np.empty(0, int), 1.0, False)
@@ -80,10 +80,9 @@ def _fastest_other_rate(matrices: Matrices, masses: Array, fast: Array) -> float
     return largest(rates)
 
 
-def _is_favoured(matrices: Matrices, masses: Array, fast: Array, gap: float, factor: float) -> bool:
+def _is_favoured(matrices: Matrices, fast: Array, gap: float, factor: float) -> bool:
     """Whether a noise or an output favours the `fast` unknowns by that factor, and so shows what a limit leaves out."""
-    vectors = [*matrices.forcing, *(noise.vector for noise in matrices.noises if noise.vector is not None)]
-    pushes = np.reshape(vectors, (-1, matrices.unknowns)) / masses**0.5
+    pushes = matrices.additive_loads / matrices.masses**0.5
     outputs = np.empty((0, matrices.unknowns)) if matrices.outputs is None else matrices.outputs
     # An output of the fast unknowns alone has a variance of about 1/gap of the others', which may count as zero.
     outputs = outputs[None] if gap * ROUND_OFF_VARIANCE > 1 else outputs

@@ -10,11 +10,10 @@ from spdempi.problem.matrices import Matrices, MatrixNoise
 
 def typical_norm(matrices: Matrices, duration: float) -> float:
     """That of the state, from the start and from what the loads add within that time or the typical unknown's own."""
-    masses = np.ones(matrices.unknowns) if matrices.mass is None else matrices.mass.diagonal()
+    masses = matrices.masses
     rate = max(float(np.median(abs(matrices.drift).sum(axis=1) / masses)), 1 / duration) or 1.0
-    vectors = [noise.vector for noise in matrices.noises if noise.vector is not None]
     norms = [largest(start * masses**0.5) for start in (matrices.initial, matrices.initial_noise)]
-    norms += [largest(load / masses**0.5) / rate**0.5 for load in (matrices.forcing, *vectors)]
+    norms += [largest(matrices.additive_loads / masses**0.5) / rate**0.5]
     norms += [] if matrices.source is None else [largest(matrices.source / masses**0.5) / rate]
     return max(norms)
 

@@ -51,6 +51,16 @@ class Matrices:
     def unknowns(self) -> int:
         return int(self.drift.shape[0])
 
+    @property
+    def masses(self) -> Array:
+        """The diagonal of the mass, shape (n,)."""
+        return np.ones(self.unknowns) if self.mass is None else np.asarray(self.mass.diagonal())
+
+    @property
+    def additive_loads(self) -> Array:
+        """The forcing, and then the vector of each noise that has one: shape (count, n)."""
+        return np.vstack([self.forcing, *(noise.vector for noise in self.noises if noise.vector is not None)])
+
 
 def read_matrices(value: Any, files: DataFiles) -> Matrices:
     try:
