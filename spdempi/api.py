@@ -14,7 +14,6 @@ from spdempi.problem.problem import read_problem
 from spdempi.results.result import Result
 from spdempi.runtime.connect import world_of
 from spdempi.runtime.console import Console
-from spdempi.runtime.machine import free_memory
 from spdempi.runtime.progress import Log
 from spdempi.runtime.runtime import Runtime
 from spdempi.spectral.bases import basis_for
@@ -38,7 +37,7 @@ def solve(config: str | os.PathLike[str] | Mapping[str, Any], *, comm: Any = Non
             path = Path(config)
             config, folder = world.on_root(lambda: read_file(path)), path.parent
         with world.together():
-            problem = read_problem(config, folder, basis_for, lambda: free_memory() / world.ranks_per_node)
+            problem = read_problem(config, folder, basis_for, world.free_memory)
         result = world.broadcast(evolve(Setup(problem, world), Runtime(world, reporter), started))
         for warning in result.warnings if world.is_root else ():
             reporter.warning(warning)

@@ -15,7 +15,6 @@ from spdempi.errors import InputError
 from spdempi.problem.problem import read_problem
 from spdempi.results.layout import AXES, observables
 from spdempi.results.result import Result
-from spdempi.runtime.machine import free_memory
 from spdempi.runtime.progress import Reporter
 from spdempi.runtime.runtime import Runtime
 from spdempi.runtime.world import World
@@ -77,7 +76,7 @@ def study(
     reporter: Reporter,
 ) -> tuple[list[Row], list[Result]]:
     """A row for each step, and the results with the reference's last; both empty except on rank 0."""
-    problem = read_problem(configuration, folder, free_memory=lambda: free_memory() / world.ranks_per_node)
+    problem = read_problem(configuration, folder, free_memory=world.free_memory)
     method = problem.method.name
     if problem.paths:
         raise InputError(

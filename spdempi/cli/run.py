@@ -16,7 +16,6 @@ from spdempi.results.result import Result
 from spdempi.results.safe_files import claimed, is_temporary, require_writable, rescue
 from spdempi.results.summary import summary_rows, table
 from spdempi.runtime.checkpoint_file import CheckpointFile, fingerprint
-from spdempi.runtime.machine import free_memory
 from spdempi.runtime.progress import Reporter
 from spdempi.runtime.runtime import Runtime
 from spdempi.runtime.saving import Saving
@@ -30,8 +29,7 @@ def main(arguments: Namespace) -> int:
 
 def _solve(arguments: Namespace, configuration: dict[str, Any], world: World, reporter: Reporter) -> None:
     with world.together():
-        folder, ranks = arguments.config.parent, world.ranks_per_node
-        problem = read_problem(configuration, folder, free_memory=lambda: free_memory() / ranks)
+        problem = read_problem(configuration, arguments.config.parent, free_memory=world.free_memory)
     setup = Setup(problem, world)
     name = arguments.output or problem.output.file or f"{arguments.config.stem}.h5"
     path = _result_path(name, arguments.config)

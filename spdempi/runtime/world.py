@@ -47,6 +47,10 @@ class World:
     def is_root(self) -> bool:
         return self.rank == 0
 
+    def free_memory(self) -> float:
+        """This rank's share of the bytes that are free on its node."""
+        return machine.free_memory() / self.ranks_per_node
+
     def broadcast(self, value: T | None) -> T:
         """Rank 0's value."""
         return value  # type: ignore[return-value]
