@@ -9,13 +9,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from spdempi.arrays import TINY, Array
-from spdempi.sde.observer import SMOOTHED
+from spdempi.sde.observer import SMOOTHED, is_lagged
 from spdempi.stepping.accuracy import Error, differences, largest_by_time, relative_error
 from spdempi.stepping.history import ANSWER, GAIN, History
 
 _PASSING = 1e-3  # of its largest value over time: the least scale of an answer, while the solution is as large
 _ROUND_OFF = np.array([1e-12, 1e-14])  # of the smooth gain and of the rough one: errors that no solve avoids
-_QUADRATIC = ("_variance", "_autocovariance", "_spectrum")  # whose gains are the squares of an observable's
 _VANISHED = 1e-12  # of the largest gain over time, which a solution that has decayed carries along
 
 
@@ -37,7 +36,8 @@ def _plain_scales(name: str, sizes: Array, gains: Array, tolerance: float) -> Ar
 
     It stays for one that is zero for every smooth state, as the integral of a derivative is.
     """
-    scales, power = _scales(sizes, gains, tolerance), 2 if name.endswith(_QUADRATIC) else 1
+    scales = _scales(sizes, gains, tolerance)
+    power = 2 if name.endswith("_variance") or is_lagged(name) else 1  # such gains are the squares of an observable's
     cancels = gains[:, 0] <= _ROUND_OFF[1] ** power * gains[:, 1]
     return np.where(cancels, scales, np.minimum(scales, np.maximum(sizes, _PASSING * gains[:, 0]) + TINY))
 
